@@ -8,10 +8,10 @@ import time
 
 import numpy as np
 
-from zonoform.conformal.points import calibrate_on_points
-from zonoform.sets import NestedZonotopes, Zonotope
-from zonoform.shapes.depth import deepest_point, strictly_inside
-from zonoform.shapes.hull import enclosing_zonotope
+from zonoform.calibration.points import calibrate_on_points
+from zonoform.geometry import NestedZonotopes, Zonotope
+from zonoform.geometry.depth import deepest_point, strictly_inside
+from zonoform.geometry.hull import enclosing_zonotope
 
 SECONDS_ALLOWED = 5.0
 SEEDS = 20

@@ -13,7 +13,8 @@ import cloudpickle
 import zonoform as zf
 from benchmarks.fields import Bumps
 from benchmarks.measuring import Table
-from zonoform.blocks import kept, resources
+from zonoform import memory
+from zonoform.blocks import batch_cache
 from zonoform.blocks.products import GATHERED_ROWS
 from zonoform.blocks.samples import Samples
 
@@ -69,7 +70,7 @@ def on_paper(cost):
 def main(fields=None):
     data = Bumps(SHAPE).draw(SAMPLES)
     # At the large size, a table has the fewest rows and no batch is kept between passes.
-    with patch.object(resources, "_TABLE_VALUES", 1), patch.object(kept, "_BLOCKS", 0):
+    with patch.object(memory, "_TABLE_VALUES", 1), patch.object(batch_cache, "_BLOCKS", 0):
         costs = {name: count(method, data) for name, method in METHODS.items()}
     table = Table("Method", "Passes", "Reads of a fit sample", "Model", "Peak", "Sent", "Returned")
     for name, cost in costs.items():

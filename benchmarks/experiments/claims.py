@@ -7,7 +7,7 @@ from scipy.stats import betabinom
 
 from benchmarks.experiments.figures import TITLES, Record, listing, number, ours, papers, percent, rows_of, span
 from benchmarks.experiments.presets import CONFIDENCE_LEVELS, LIBRARY_METHODS, PUBLISHED
-from zonoform.conformal.ranks import conformal_rank
+from zonoform.calibration.ranks import conformal_rank
 
 PAPERS_SHAPES = ("rotated-box", "zonotope")
 PAPERS_METHODS = ("band", "copula", "ellipsoid", *PAPERS_SHAPES)

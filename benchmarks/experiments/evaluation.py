@@ -14,8 +14,8 @@ from benchmarks.experiments.figures import Record
 from benchmarks.experiments.presets import CONFIDENCE_LEVELS, PUBLISHED, Preset
 from benchmarks.experiments.published import PublishedFit
 from benchmarks.experiments.surrogates import Pool
-from zonoform.blocks.grid import Grid
 from zonoform.evaluation.efficiency import _neighbor_pairs, _random_pairs
+from zonoform.fields.grid import Grid
 
 # Sizes are measured on this many test samples of each split. Only those of `auto` differ between samples.
 MEASURED_SETS = 256

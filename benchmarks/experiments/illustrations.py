@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from PIL import Image
 from scipy.spatial import ConvexHull
 
-from zonoform.conformal.points import CalibratedFamily, calibrate_on_points
-from zonoform.sets import Box, NestedBoxes, NestedZonotopes, Zonotope
-from zonoform.shapes.depth import deepest_point, strictly_inside
-from zonoform.shapes.hull import enclosing_zonotope
+from zonoform.calibration.points import CalibratedFamily, calibrate_on_points
+from zonoform.geometry import Box, NestedBoxes, NestedZonotopes, Zonotope
+from zonoform.geometry.depth import deepest_point, strictly_inside
+from zonoform.geometry.hull import enclosing_zonotope
 
 Sampler = Callable[[int, np.random.Generator], np.ndarray]
 SHADES = colormaps["Blues_r"]

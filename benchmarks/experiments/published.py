@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 import zonoform as zf
-from zonoform.levels import exact_level
-from zonoform.sets import zonotope_areas
+from zonoform.checks import exact_level
+from zonoform.geometry import zonotope_areas
 
 VARIANCE = 0.99
 

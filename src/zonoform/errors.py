@@ -1,8 +1,23 @@
 """The errors and warnings that zonoform raises on purpose."""
 
 
-class InputError(ValueError):
-    """Data, a file or a setting cannot be used. The message names the cause and the remedy."""
+class Message(Exception):
+    """A cause, and what to do about it in Python and in a shell. Its text is the cause and the remedy for Python."""
+
+    def __init__(self, cause: object = "", remedy: object = "", *, shell: str | None = None) -> None:
+        super().__init__(f"{cause} {remedy}" if remedy else cause)
+        self.cause, self.remedy = str(cause), str(remedy)
+        self.shell_remedy = self.remedy if shell is None else shell
+
+
+class InputError(Message, ValueError):
+    """Data, a file or a setting cannot be used. The message names the cause and the remedy.
+
+    Args:
+        cause: What came in and what is needed.
+        remedy: What to do about it, unless `cause` says so in words that fit everywhere.
+        shell: The remedy for a user of the command line, where that is another.
+    """
 
 
 class NotReadyError(InputError, RuntimeError):
@@ -13,5 +28,5 @@ class TooLargeError(InputError):
     """The work would not fit in memory or on disk, or is not tractable. The message gives the estimate."""
 
 
-class GuaranteeWarning(UserWarning):
-    """The data cast doubt on the coverage guarantee."""
+class GuaranteeWarning(Message, UserWarning):
+    """The data cast doubt on the coverage guarantee. It carries its remedy as `InputError` does."""

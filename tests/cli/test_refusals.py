@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from zonoform.cli.wording import reworded
+from zonoform.cli.messages import reworded
 
 CALIBRATE, PREDICT = "calibrate t.npy p.npy -o new.zf", "predict m.zf p.npy -o out.npz"
 PYTHON = re.compile(r"y_true|y_pred|\bX\b|[a-z]_[a-z]+[= ]|\w='|zonoform\.[A-Za-z]+\(|\.\w+\(")

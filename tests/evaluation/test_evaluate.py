@@ -9,7 +9,7 @@ from scipy import stats
 
 import zonoform as zf
 from tests.contract.cases import TEST, noise, prepared
-from zonoform.evaluation import doubts
+from zonoform.calibration import exchangeability
 
 DATA = noise(900)
 NEW = DATA[500:]
@@ -60,11 +60,11 @@ def test_false_alarms_are_rare(tied):
         old, new = np.split(rng.integers(4, size=160).astype(float) if tied else rng.random(160), [49])
         covered = int((new <= np.sort(old)[44]).sum())
         chances = (
-            doubts.shortfall_p_value(covered, 111, 45, 49),
-            doubts.shift_p_value(old, new),
-            doubts.order_p_value(new),
+            exchangeability.shortfall_p_value(covered, 111, 45, 49),
+            exchangeability.shift_p_value(old, new),
+            exchangeability.order_p_value(new),
         )
-        alarms += min(chances) < doubts.LEVEL
+        alarms += min(chances) < exchangeability.LEVEL
     assert alarms <= 15
 
 
@@ -72,10 +72,12 @@ def test_the_chance_range_counts_the_luck_of_both_sets():
     """The range holds at least 95%; 20,000 draws measure that to 0.0015, so 0.944 is a false alarm in 30,000."""
     rng = np.random.default_rng(0)
     coverage = rng.binomial(400, np.sort(rng.random((20_000, 49)), axis=1)[:, 44]) / 400
-    low, high = doubts.chance_range(400, 45, 49)
+    low, high = exchangeability.chance_range(400, 45, 49)
     assert 0.944 < np.mean((low <= coverage) & (coverage <= high)) < 0.965
-    assert doubts.shortfall_p_value(340, 400, 45, 49) == pytest.approx(np.mean(coverage <= 0.85), abs=0.01)
-    assert doubts.chance_range(10**6, 45, 49) == pytest.approx(doubts.chance_range(14_000, 45, 49), abs=1e-3)
+    assert exchangeability.shortfall_p_value(340, 400, 45, 49) == pytest.approx(np.mean(coverage <= 0.85), abs=0.01)
+    assert exchangeability.chance_range(10**6, 45, 49) == pytest.approx(
+        exchangeability.chance_range(14_000, 45, 49), abs=1e-3
+    )
 
 
 def doubted(data, words):

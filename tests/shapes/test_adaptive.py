@@ -1,16 +1,16 @@
-"""The adaptive band: its closed forms against refitting, and that each clue narrows the sets where it should."""
+"""The adaptive band: its closed forms against refitting, and that each feature narrows the sets where it should."""
 
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d, uniform_filter
 
 import zonoform as zf
-from zonoform.blocks.grid import Grid
+from zonoform.fields.grid import Grid
 from zonoform.shapes.adaptive.center_fit import Smoother
-from zonoform.shapes.adaptive.picking import spaced
-from zonoform.shapes.adaptive.spread_fit import Neighborhood, _Residuals
+from zonoform.shapes.adaptive.scale_fit import Neighborhood, _Residuals
 from zonoform.shapes.adaptive.stencil import Stencil, stencil_cells
-from zonoform.shapes.adaptive.windows import moving_mean
+from zonoform.shapes.statistics.subsampling import spaced
+from zonoform.shapes.statistics.windows import moving_mean
 
 CELLS = np.linspace(0, 1, 64)
 
@@ -165,13 +165,13 @@ def test_a_set_never_depends_on_the_other_predictions_in_the_call():
 
 
 def test_the_tables_keep_within_their_budget(monkeypatch):
-    monkeypatch.setattr("zonoform.blocks.resources._TABLE_VALUES", 40 * len(CELLS))
+    monkeypatch.setattr("zonoform.memory._TABLE_VALUES", 40 * len(CELLS))
     truth, prediction = fronts(600, jitter=0)
     truth += 0.2 * np.sin(5 * prediction.mean(axis=1, keepdims=True) + CELLS)
     assert width_ratio("adaptive", truth, prediction) < 0.3
     shape = zf.FieldConformalizer("adaptive").fit(truth, prediction)._calibration.shape
     assert len(shape.regression.table) <= 40
-    assert len(shape.spread.squares) == 40
+    assert len(shape.scale_model.squares) == 40
 
 
 @pytest.mark.parametrize("windows", [(1, 3, 1), (1, 5, 7), (1, 1, 13), (1, 9, 3)])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 import zonoform as zf
-from zonoform.shapes.routes import routes
+from zonoform.shapes.combined.decompositions import decompositions
 
 ERRORS = np.random.default_rng(0).normal(size=(400, 60)).cumsum(axis=1)
 STEP = np.eye(60)[50] - np.eye(60)[49]
@@ -33,7 +33,7 @@ def test_the_zonotope_of_an_image_comes_from_the_part_that_is_thin_there():
 def test_every_route_adds_up_to_its_matrix():
     declared = sparse.csr_array(np.vstack([np.diff(np.eye(6), axis=0), np.zeros(6)]))
     matrix = np.array([[-1, 0, 0, 1.0, 0, 0], [0, 3, -3, 0, 0, 0], [0, 0, 0, 0, 0, 0], [1, 1, 1, 1, 1, 1]])
-    nearest, solved = routes(matrix, declared)
+    nearest, solved = decompositions(matrix, declared)
     for factors, rest in (nearest, solved):
         np.testing.assert_allclose((factors @ declared + rest).toarray(), matrix, atol=1e-12)
     assert abs(nearest[1][[1]]).max() < 1e-12

@@ -46,9 +46,9 @@ def test_closed_form_scores_agree_with_a_linear_program(seed, cells, depth, hull
     errors = skewed(44, cells, seed)
     model = fit(zf.HullZonotope(depth=depth, hull_modes=3) if hull else zf.RotatedBox(depth=depth), errors[:40])
     shape = model._calibration.shape
-    (outline,) = shape.place(None).outlines(1.0)
+    (enclosure,) = shape.place(None).enclosures(1.0)
     core, points = shape.place(None).core[0], errors[40:] * [[1], [1], [5], [-1]]
-    expected = [least_factor(point, outline.center[0], outline.spine.generators.T, core) for point in points]
+    expected = [least_factor(point, enclosure.center[0], enclosure.spine.generators.T, core) for point in points]
     np.testing.assert_allclose(scores(model, points), expected, rtol=1e-7)
     # At threshold 1 the set is the paper's: it just encloses the fit samples.
     assert scores(model, errors[:40]).max() == pytest.approx(1, abs=1e-6)

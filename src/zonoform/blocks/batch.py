@@ -3,18 +3,18 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, Final, TypeVar
 
 import numpy as np
 
 from zonoform._types import Bools, Floats, Indices
-from zonoform.blocks.grid import Grid
 from zonoform.errors import InputError
+from zonoform.fields.grid import Grid
 
 T = TypeVar("T")
 # Squares of larger errors overflow.
 _LARGEST = 1e150
-_MIXED_AT_ONCE = 4096
+_MIXED_AT_ONCE: Final = 4096
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,10 +16,10 @@ from zonoform._types import Array
 from zonoform.blocks import progress
 from zonoform.blocks.chunks import Chunks, Part
 from zonoform.blocks.products import GATHERED_ROWS
-from zonoform.blocks.resources import in_gigabytes, require_memory
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import Scan
 from zonoform.errors import TooLargeError
+from zonoform.memory import in_gigabytes, require_memory
 
 # A result can be as large as the model, so a worker is given no more than two to join.
 _JOINED_AT_ONCE = 2

@@ -10,12 +10,12 @@ import numpy as np
 from zonoform._types import Array, Floats, Indices
 from zonoform.blocks import progress
 from zonoform.blocks.batch import Batch, Intake
-from zonoform.blocks.grid import Grid
-from zonoform.blocks.kept import KeptBatches
-from zonoform.blocks.ledger import Ledger
+from zonoform.blocks.batch_cache import BatchCache
+from zonoform.blocks.fingerprints import FingerprintCache
 from zonoform.blocks.products import Product
-from zonoform.blocks.resources import require_memory
 from zonoform.blocks.scan import STACK, Merge, Raw, Scan, ordered_pieces
+from zonoform.fields.grid import Grid
+from zonoform.memory import require_memory
 
 Step = Callable[[Batch], tuple[Any, ...]]
 # Blocks of this many values stay in the processor's cache; with fewer rows than this, matrix products run slowly.
@@ -60,8 +60,8 @@ class Samples:
     block_mb: float
     adjustments: tuple[Callable[[Batch], Batch], ...] = ()
     hidden: frozenset[str] = frozenset()
-    _kept: KeptBatches | None = field(default=None, repr=False)
-    _ledger: Ledger | None = field(default=None, repr=False)
+    _batches: BatchCache | None = field(default=None, repr=False)
+    _fingerprints: FingerprintCache | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -109,7 +109,7 @@ class Samples:
 
     def subset(self, places: Array | slice) -> "Samples":
         """The samples at `places` of this set."""
-        return replace(self, rows=self.rows[places], _kept=None)
+        return replace(self, rows=self.rows[places], _batches=None)
 
     def split(self, count: int, rng: np.random.Generator) -> tuple["Samples", "Samples"]:
         """`count` samples drawn at random, and the others. Both keep their order, so files are read forwards."""
@@ -119,42 +119,42 @@ class Samples:
 
     def adjusted(self, adjustment: Callable[[Batch], Batch]) -> "Samples":
         """These samples, with `adjustment` applied to every batch."""
-        return replace(self, adjustments=(*self.adjustments, adjustment), _kept=None)
+        return replace(self, adjustments=(*self.adjustments, adjustment), _batches=None)
 
     def remembering(self) -> "Samples":
         """These samples, keeping as many batches between passes as there is room for, with all that those remember."""
-        if self._kept is not None or self.on_cluster:
+        if self._batches is not None or self.on_cluster:
             return self
-        return replace(self, _kept=KeptBatches.within_means(len(self), self.cells, self.block_mb, self.in_memory))
+        return replace(self, _batches=BatchCache.within_means(len(self), self.cells, self.block_mb, self.in_memory))
 
     def recording(self) -> "Samples":
         """These samples, with their fingerprints noted by the first pass over them or over any subset."""
-        return replace(self, _ledger=Ledger(int(self.rows.max(initial=-1)) + 1))
+        return replace(self, _fingerprints=FingerprintCache(int(self.rows.max(initial=-1)) + 1))
 
     def fingerprints(self) -> Array:
         """The fingerprint of each sample. Those that no pass has recorded are read, and so checked, now."""
-        samples = self if self._ledger is not None else self.recording()
-        assert samples._ledger is not None
-        if (lacking := samples._ledger.lacks(self.rows)).any():
+        samples = self if self._fingerprints is not None else self.recording()
+        assert samples._fingerprints is not None
+        if (lacking := samples._fingerprints.lacks(self.rows)).any():
             samples.subset(lacking).scan("Checking the samples", lambda _: (), [])
-        return samples._ledger.of(self.rows)
+        return samples._fingerprints.of(self.rows)
 
     def scan(self, stage: str, step: Step, merges: Sequence[Merge]) -> tuple[Any, ...]:
         """One pass: `step` gives a tuple for each batch, whose items `merges` join, in the order of the samples.
 
         `step` may run on another machine, so it must not refer to this object.
         """
-        if self._ledger is None or not self._ledger.lacks(self.rows).any():
+        if self._fingerprints is None or not self._fingerprints.lacks(self.rows).any():
             return self._scan(stage, step, merges)
-        *results, prints = self._scan(stage, lambda batch: (*step(batch), batch.fingerprints), [*merges, STACK])
-        self._ledger.enter(self.rows, prints)
+        *results, fingerprints = self._scan(stage, lambda batch: (*step(batch), batch.fingerprints), [*merges, STACK])
+        self._fingerprints.enter(self.rows, fingerprints)
         return tuple(results)
 
     def _scan(self, stage: str, step: Step, merges: Sequence[Merge]) -> tuple[Any, ...]:
         plan = self.plan(step, merges)
-        if self._kept is None:
+        if self._batches is None:
             return self.run(stage, plan)
-        kept = self._kept
+        kept = self._batches
         return plan.fold(
             step(kept.batch(number, partial(self._batch, rows, index)))
             for number, (rows, index) in enumerate(self._pieces(stage, plan.block_rows))

@@ -12,7 +12,7 @@ __all__ = ["main"]
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `zonoform` with `arguments`, by default those of the process, and return the exit status."""
     from zonoform.cli.app import build
-    from zonoform.cli.running import run
+    from zonoform.cli.exit_status import run
 
     # Given a list, Typer leaves wildcards alone on Windows too.
     words = list(sys.argv[1:] if arguments is None else arguments)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from zonoform.cli.wording import Refusal, flag
+from zonoform.cli.messages import Refusal, flag
 
 NAMES = "auto, adaptive, band, copula, ellipsoid, local-ellipsoid, rotated-box or zonotope; a+b intersects two"
 
@@ -38,7 +38,7 @@ class MethodSettings:
 
     def configure(self, names: Sequence[str]) -> list[Any]:
         """The methods of these names. A setting goes to every method, and every part of one, that has it."""
-        from zonoform.shapes.intersection import Intersection
+        from zonoform.shapes.combined.intersection import Intersection
         from zonoform.shapes.registry import METHODS, resolve_method
 
         given = {name: value for name, value in asdict(self).items() if value is not None and value is not False}

@@ -4,18 +4,18 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from zonoform.cli.console import covered_part, note, show_facts
-from zonoform.cli.wording import Refusal, about_files
+from zonoform.cli.messages import Refusal, about_files
 
 if TYPE_CHECKING:
-    from zonoform.conformal.conformalizer import FieldConformalizer
+    from zonoform.models.conformalizer import FieldConformalizer
 
 _NEEDS = {"X": "inputs", "scale": "scale"}
 
 
 def open_model(path: str, block_mb: float, confidence: float, reliability: float | None) -> "FieldConformalizer":
     """The model at `path`, once it is clear that it can make this promise."""
-    from zonoform.conformal.conformalizer import load
-    from zonoform.conformal.ranks import conformal_rank
+    from zonoform.calibration.ranks import conformal_rank
+    from zonoform.models.conformalizer import load
 
     with about_files():
         model = load(path)

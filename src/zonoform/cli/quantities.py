@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from zonoform.cli.console import note
+from zonoform.cli.messages import Refusal, about_files
 from zonoform.cli.reading import is_table, number_or_name, parse_slice
-from zonoform.cli.wording import Refusal, about_files
 
 _EXAMPLES = {
     "mean": "mean or mean:area.npy",

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from zonoform.cli.console import note, tell
-from zonoform.cli.wording import Refusal, about_files, flag, with_flags
+from zonoform.cli.messages import Refusal, about_files, flag, with_flags
 
 ROLES = ("truth", "prediction", "inputs", "scale")
 _PANEL = "Reading files (ROLE=VALUE is for one: truth, prediction, inputs or scale)"

@@ -10,11 +10,11 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from zonoform.blocks.resources import DEFAULT_BLOCK_MB
 from zonoform.cli.console import note
+from zonoform.cli.exit_status import Failure
+from zonoform.cli.messages import Refusal
 from zonoform.cli.reading import sample_count, sample_dim, variables
-from zonoform.cli.running import Failure
-from zonoform.cli.wording import Refusal
+from zonoform.memory import DEFAULT_BLOCK_MB
 
 _PANEL = "Large data"
 _CHUNK_BYTES = 192 * 2**20
@@ -70,7 +70,7 @@ def chunk_length(arrays: list[Any], threads: int) -> int:
 
 
 def _is_lazy(data: Any) -> bool:
-    from zonoform.io.layout import Layout
+    from zonoform.fields.layout import Layout
 
     return not Layout.of(data, "The data").rows(data, "The data").in_memory
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 
-from zonoform.cli.wording import Refusal, about_files
+from zonoform.cli.messages import Refusal, about_files
 
 
 def check_output(path: str, inputs: Iterable[str | None]) -> None:

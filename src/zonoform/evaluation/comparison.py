@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from zonoform.blocks.resources import DEFAULT_BLOCK_MB
+from zonoform.blocks.domain import Domain
 from zonoform.blocks.samples import Samples
-from zonoform.conformal.calibration import Calibration
-from zonoform.conformal.domain import Domain
-from zonoform.conformal.prediction_sets import PredictionSets
-from zonoform.conformal.ranks import samples_needed
-from zonoform.conformal.selection import Selection
+from zonoform.calibration.ranks import samples_needed
+from zonoform.checks import check_choice, check_count
 from zonoform.errors import InputError, TooLargeError
 from zonoform.evaluation.efficiency import efficiency
-from zonoform.io.rows import Rows
+from zonoform.fields.rows import Rows
+from zonoform.memory import DEFAULT_BLOCK_MB
+from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.prediction.predictor import Predictor
+from zonoform.prediction.selection import Selection
 from zonoform.shapes.base import Method
 from zonoform.shapes.registry import METHODS, resolve_method
-from zonoform.shapes.settings import check_choice, check_count
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -125,7 +125,7 @@ def _run(
     fit, held, test = parts
     method.check(fit)
     start = time.perf_counter()
-    calibration = Calibration.fit(domain, fit, method, {}, rng).conformalized(held, False)
+    calibration = Predictor.fit(domain, fit, method, {}, rng).conformalized(held, False)
     seconds = time.perf_counter() - start
     unlabelled = {name: rows for name, rows in sources.items() if name != "y_true"}
     sets = PredictionSets(

@@ -8,17 +8,17 @@ import numpy as np
 
 from zonoform._types import Array, Bools, Floats
 from zonoform.blocks.batch import Batch
+from zonoform.blocks.domain import require_observed
 from zonoform.blocks.scan import STACK
-from zonoform.conformal.conformalizer import FieldConformalizer
-from zonoform.conformal.domain import require_observed
-from zonoform.conformal.overlap import reused
-from zonoform.conformal.prediction_sets import PredictionSets
-from zonoform.conformal.ranks import conformal_rank
+from zonoform.calibration import exchangeability
+from zonoform.calibration.ranks import conformal_rank
+from zonoform.calibration.reuse import reused
 from zonoform.errors import GuaranteeWarning, InputError
-from zonoform.evaluation import doubts
+from zonoform.models.conformalizer import FieldConformalizer
+from zonoform.prediction.prediction_sets import PredictionSets
 from zonoform.shapes.base import deviations, score_batch
-from zonoform.shapes.declared import DeclaredShape
-from zonoform.shapes.outline import apply
+from zonoform.shapes.combined.declared import DeclaredShape
+from zonoform.shapes.enclosure import apply
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ def evaluate_sets(sets: PredictionSets, y_true: Any) -> Evaluation:
     from scipy.stats import binomtest
 
     calibration = sets._calibration
-    scores, prints, by_variable, held, spans = _measure(sets, y_true)
+    scores, fingerprints, by_variable, held, spans = _measure(sets, y_true)
     inside, cells = (
         scores <= sets.threshold,
         np.bincount(calibration.domain.grid.variables(), minlength=by_variable.shape[1]),
@@ -115,9 +115,9 @@ def evaluate_sets(sets: PredictionSets, y_true: Any) -> Evaluation:
     widths = by_variable.sum(axis=1) / cells.sum()
     count, covered, known = len(scores), int(inside.sum()), len(calibration.scores)
     rank = conformal_rank(known, sets.confidence_level, sets.reliability)
-    shortfall = doubts.shortfall_p_value(covered, count, rank, known)
-    shift = doubts.shift_p_value(calibration.scores, scores)
-    failed = shortfall < doubts.LEVEL and covered < sets.confidence_level * count
+    shortfall = exchangeability.shortfall_p_value(covered, count, rank, known)
+    shift = exchangeability.shift_p_value(calibration.scores, scores)
+    failed = shortfall < exchangeability.LEVEL and covered < sets.confidence_level * count
     interval = binomtest(covered, count).proportion_ci()
     names = [segment.name for segment in calibration.domain.layout.segments]
     return Evaluation(
@@ -129,7 +129,7 @@ def evaluate_sets(sets: PredictionSets, y_true: Any) -> Evaluation:
         covered=covered,
         coverage=covered / count,
         coverage_interval=(float(interval.low), float(interval.high)),
-        chance_range=doubts.chance_range(count, rank, known),
+        chance_range=exchangeability.chance_range(count, rank, known),
         coverage_failed=failed,
         mean_width=float(widths.mean()),
         variable_widths={
@@ -143,7 +143,7 @@ def evaluate_sets(sets: PredictionSets, y_true: Any) -> Evaluation:
         },
         quartiles=_quartiles(inside, widths),
         shift_p_value=shift,
-        warnings=_warnings(sets, scores, prints, shortfall if failed else None, shift),
+        warnings=_warnings(sets, scores, fingerprints, shortfall if failed else None, shift),
         scores=scores,
         inside=inside,
         widths=widths,
@@ -189,10 +189,12 @@ def _quartiles(inside: Bools, widths: Floats) -> list[dict[str, float]]:
     ]
 
 
-def _warnings(sets: PredictionSets, scores: Floats, prints: Array, shortfall: float | None, shift: float) -> list[str]:
+def _warnings(
+    sets: PredictionSets, scores: Floats, fingerprints: Array, shortfall: float | None, shift: float
+) -> list[str]:
     calibration, found = sets._calibration, []
-    for use, earlier in (("fit", calibration.fit_prints), ("calibrate", calibration.calibration_prints)):
-        if count := reused(earlier, prints):
+    for use, earlier in (("fit", calibration.fit_fingerprints), ("calibrate", calibration.calibration_fingerprints)):
+        if count := reused(earlier, fingerprints):
             found.append(
                 f"{count} of these {len(scores)} samples were used to {use} the model, so the measured coverage says "
                 "little about new ones. Evaluate on samples that it has not seen."
@@ -202,13 +204,13 @@ def _warnings(sets: PredictionSets, scores: Floats, prints: Array, shortfall: fl
             f"Coverage failed: it is lower than chance explains ({_chance(shortfall)}). These samples are not like the "
             "calibration samples. Calibrate on samples from the same source as these."
         )
-    if shift < doubts.LEVEL:
+    if shift < exchangeability.LEVEL:
         way = "larger" if np.median(scores) > np.median(calibration.scores) else "no larger"
         found.append(
             f"The scores of these samples are distributed unlike the calibration scores ({_chance(shift)}; their "
             f"median is {way}). The guarantee needs both to come from one source."
         )
-    if (order := doubts.order_p_value(scores)) < doubts.LEVEL:
+    if (order := exchangeability.order_p_value(scores)) < exchangeability.LEVEL:
         found.append(
             f"Consecutive samples have similar scores ({_chance(order)}), as in a time series or a sorted sweep. If "
             "they depend on each other, the guarantee does not apply, and the intervals here are too narrow."

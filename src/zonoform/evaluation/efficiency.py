@@ -7,10 +7,10 @@ import numpy as np
 
 from zonoform._types import Floats, Indices
 from zonoform.blocks.batch import Batch
-from zonoform.blocks.grid import SHORTEST_AXIS, Grid
-from zonoform.conformal.prediction_sets import PredictionSets
+from zonoform.checks import check_count
 from zonoform.errors import InputError
-from zonoform.shapes.settings import check_count
+from zonoform.fields.grid import SHORTEST_AXIS, Grid
+from zonoform.prediction.prediction_sets import PredictionSets
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,10 @@ def efficiency(sets: PredictionSets, pairs: int = 500, random_state: int = 0) ->
         with np.errstate(divide="ignore"):
             if (volumes := region.log_volume(threshold)) is not None:
                 table[:, 1] = volumes
-        outlines = region.outlines(threshold)
+        enclosures = region.enclosures(threshold)
         for column, cells in enumerate(kinds, 2):
             if len(cells) and shape.cell_fraction is None:
-                table[:, column] = reduce(np.minimum, (outline.areas(cells) for outline in outlines)).mean(axis=1)
+                table[:, column] = reduce(np.minimum, (enclosure.areas(cells) for enclosure in enclosures)).mean(axis=1)
         return np.asarray(table.sum(axis=0))
 
     width, *others = sets._selection.samples().total("Measuring the sets", step) / len(sets)

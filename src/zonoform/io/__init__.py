@@ -1,1 +1,1 @@
-"""Array files, labelled arrays and the model file."""
+"""Files: formats, tables, writers, atomic output and the model file."""

@@ -11,10 +11,11 @@ import numpy as np
 from zonoform._types import Array
 from zonoform.errors import InputError
 from zonoform.io.atomic import replacing
+from zonoform.stored import format_of
 
 FORMAT = "zonoform-model"
-# Raise this whenever an older release would misread a new file, and keep reading every older version.
-VERSION = 1
+# The newest version. A file is written in the oldest one that holds it, and every version stays readable.
+VERSION = 2
 _INDEX = "model.json"
 
 
@@ -26,11 +27,13 @@ def write_model(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 
     def refer(value: Any) -> Any:
         if not isinstance(value, np.ndarray):
-            raise TypeError(f"A model file cannot hold {type(value).__name__}.")
+            raise InputError(f"A model file cannot hold a {type(value).__name__}. Store numbers, text or arrays.")
         arrays.append(value)
         return {"array": f"{len(arrays) - 1}.npy"}
 
-    index = json.dumps({"format": FORMAT, "version": VERSION, "written_by": __version__, "model": state}, default=refer)
+    index = json.dumps(
+        {"format": FORMAT, "version": format_of(state), "written_by": __version__, "model": state}, default=refer
+    )
     with replacing(path) as fresh, zipfile.ZipFile(fresh, "w") as archive:
         # A ZipInfo has a fixed date, so equal models are equal files.
         archive.writestr(zipfile.ZipInfo(_INDEX), index)

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zonoform._types import Array
+from zonoform.checks import exact_level
 from zonoform.errors import InputError, TooLargeError
 from zonoform.io.atomic import is_zarr_store, replacing, resolve_destination
 from zonoform.io.formats.limits import in_bytes
 from zonoform.io.formats.spec import locate
-from zonoform.levels import exact_level
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from zonoform._types import Array, Bools
-from zonoform.conformal.prediction_sets import PredictionSets
-from zonoform.report import access, style
+from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.report import snapshots, style
 from zonoform.report.views import Axis, choose_view
 
 if TYPE_CHECKING:
@@ -47,9 +47,9 @@ def bands(
     Returns:
         The axes.
     """
-    view = choose_view(access.calibration_of(sets).domain.layout, variable, select, 1).along(x)
-    chosen = access.offered_levels(sets, [0.5, 0.99]) if levels is None else access.ordered_levels(levels)
-    shot = access.snapshot(sets, access.samples_of(sets, y_true), sample, chosen)
+    view = choose_view(snapshots.calibration_of(sets).domain.layout, variable, select, 1).along(x)
+    chosen = snapshots.offered_levels(sets, [0.5, 0.99]) if levels is None else snapshots.ordered_levels(levels)
+    shot = snapshots.snapshot(sets, snapshots.samples_of(sets, y_true), sample, chosen)
     ax, axis, cells = style.axes(ax), view.axes[0], view.cells
     places, separate = axis.values, axis.names is not None
     origin = shot.center[cells] if relative else 0.0

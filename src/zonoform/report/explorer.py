@@ -10,12 +10,12 @@ import numpy as np
 
 from zonoform._types import Floats, Indices
 from zonoform.blocks.samples import Samples
-from zonoform.conformal.prediction_sets import PredictionSets
 from zonoform.evaluation.coverage import Evaluation
-from zonoform.report import access, maps, style, wording
+from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.report import maps, messages, snapshots, style
 from zonoform.report.curves import cell_edges
+from zonoform.report.miss_statistics import MissStatistics, statuses
 from zonoform.report.parts import Parts, Picture
-from zonoform.report.survey import Survey, statuses
 from zonoform.report.views import Axis
 
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
@@ -26,11 +26,11 @@ _MOST_CELLS = 2**14
 
 
 def explorer_data(
-    sets: PredictionSets, samples: Samples, evaluation: Evaluation, found: Survey, worst: Indices
+    sets: PredictionSets, samples: Samples, evaluation: Evaluation, found: MissStatistics, worst: Indices
 ) -> dict[str, Any]:
     """Plain values for the page's script: the `worst` samples and others of all sizes of score, as many as fit."""
-    calibration = access.calibration_of(sets)
-    parts, levels = Parts(calibration.domain.layout, calibration.domain.grid), access.offered_levels(sets, LEVELS)
+    calibration = snapshots.calibration_of(sets)
+    parts, levels = Parts(calibration.domain.layout, calibration.domain.grid), snapshots.offered_levels(sets, LEVELS)
     usual = [parts.view_at(cell) for cell in parts.usual()]
     # Where the usual views leave cells out, each sample also gets the one through its worst cell.
     complete = sum(view.cells.size for view in usual) >= calibration.domain.layout.cells
@@ -43,10 +43,10 @@ def explorer_data(
         own = Picture.of(parts.view_at(int(found.worst_cell[place])), most)
         key = int(own.whole.cells.flat[0])
         shown = {**{other: pictures[other] for other in always}, key: own}
-        shot = access.snapshot(sets, samples, place, levels)
+        shot = snapshots.snapshot(sets, samples, place, levels)
         entry = {
             "place": place,
-            "name": wording.sample_name(sets, place),
+            "name": messages.sample_name(sets, place),
             "inside": shot.inside,
             "status": statuses(sets, shot, place),
             "worstView": key,
@@ -58,8 +58,8 @@ def explorer_data(
         chosen[place], views[key], pictures[key] = entry, _view(own), own
     return {
         "levels": [style.percent(level) for level in levels],
-        "level": levels.index(access.ordered_levels(sets.confidence_level)[0]),
-        "coverage": [wording.coverage_at(sets, evaluation.scores, level) for level in levels],
+        "level": levels.index(snapshots.ordered_levels(sets.confidence_level)[0]),
+        "coverage": [messages.coverage_at(sets, evaluation.scores, level) for level in levels],
         "words": ["outside", "inside"] if sets.cell_fraction is None else ["not covered", "covered"],
         "views": views,
         "samples": [chosen[place] for place in ranked[np.isin(ranked, list(chosen))]],
@@ -78,7 +78,7 @@ def _by_interest(ranked: Indices, worst: Indices) -> list[int]:
     return list(dict.fromkeys(int(place) for place in turns if place is not None))[:MOST_SAMPLES]
 
 
-def _panes(shot: access.Snapshot, pictures: dict[int, Picture]) -> dict[int, Any]:
+def _panes(shot: snapshots.Snapshot, pictures: dict[int, Picture]) -> dict[int, Any]:
     assert shot.truth is not None
     # Sets are nested, so a cell that is outside at k levels is outside at the lowest k.
     depth = shot.outside.sum(axis=0, dtype=np.uint8)

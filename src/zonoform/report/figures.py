@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from zonoform.blocks.samples import Samples
-from zonoform.conformal.prediction_sets import PredictionSets
 from zonoform.evaluation.coverage import Evaluation
-from zonoform.report import access, maps, planes, spectra, style, views
+from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.report import maps, planes, snapshots, spectra, style, views
 from zonoform.report.curves import mark_axis, shade_masked
 from zonoform.report.measures import draw_coverage
+from zonoform.report.miss_statistics import MissStatistics
 from zonoform.report.parts import Parts, Picture
-from zonoform.report.survey import Survey
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,9 +45,11 @@ class Figure:
     source: str
 
 
-def figures(sets: PredictionSets, y_true: Any, samples: Samples, evaluation: Evaluation, found: Survey) -> list[Figure]:
+def figures(
+    sets: PredictionSets, y_true: Any, samples: Samples, evaluation: Evaluation, found: MissStatistics
+) -> list[Figure]:
     """Those that apply to this field."""
-    domain = access.calibration_of(sets).domain
+    domain = snapshots.calibration_of(sets).domain
     parts = Parts(domain.layout, domain.grid)
     with _own_style():
         caption = (
@@ -87,7 +89,7 @@ def _figure(title: str, caption: str, ax: Any) -> Figure:
     return Figure(title, caption, "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode())
 
 
-def _misses(sets: PredictionSets, parts: Parts, found: Survey) -> Iterator[Figure]:
+def _misses(sets: PredictionSets, parts: Parts, found: MissStatistics) -> Iterator[Figure]:
     if not found.misses.any():
         return
     flat = parts.grid.expand(found.misses.astype(float))
@@ -110,7 +112,9 @@ def _misses(sets: PredictionSets, parts: Parts, found: Survey) -> Iterator[Figur
     yield _figure("Where the truth leaves the bounds", caption + " Thinned, keeping the peaks." * picture.thinned, ax)
 
 
-def _joint(sets: PredictionSets, y_true: Any, parts: Parts, evaluation: Evaluation, found: Survey) -> Iterator[Figure]:
+def _joint(
+    sets: PredictionSets, y_true: Any, parts: Parts, evaluation: Evaluation, found: MissStatistics
+) -> Iterator[Figure]:
     if sets.cell_fraction is not None:
         return
     width = parts.grid.expand(found.width)
@@ -141,7 +145,7 @@ def _modes(samples: Samples, parts: Parts) -> Iterator[Figure]:
     count = min(30, _SPECTRUM_VALUES // samples.cells - spectra.SPARE_MODES)
     if samples.cells < 3 or len(samples) < 4 or count < 2:
         return
-    some = access.at_most(samples, _SPECTRUM_SAMPLES)
+    some = snapshots.at_most(samples, _SPECTRUM_SAMPLES)
     found = spectra.error_modes(some, count, 3)
     if not len(found.shares):
         return

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.conformal.prediction_sets import PredictionSets
+from zonoform.checks import check_choice
 from zonoform.errors import InputError
-from zonoform.report import access, style
+from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.report import snapshots, style
 from zonoform.report.curves import cell_edges, mark_axis
 from zonoform.report.views import View, choose_view
-from zonoform.shapes.settings import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +60,7 @@ def field(
     Returns:
         The axes: one if `show` is a string, else an array.
     """
-    layout = access.calibration_of(sets).domain.layout
+    layout = snapshots.calibration_of(sets).domain.layout
     usual = ["prediction", "half-width"] + ([] if y_true is None else ["ratio"])
     names = [show] if isinstance(show, str) else list(usual if show is None else show) or usual
     for name in names:
@@ -73,7 +73,7 @@ def field(
         else choose_view(layout, variable, select, 1)
     )
     triangles = None if mesh is None else triangulation(mesh, view)
-    shot = access.snapshot(sets, access.samples_of(sets, y_true), sample, [sets.confidence_level])
+    shot = snapshots.snapshot(sets, snapshots.samples_of(sets, y_true), sample, [sets.confidence_level])
     prediction, center, lower, upper = (a[view.cells] for a in (shot.prediction, shot.center, *shot.lower, *shot.upper))
     truth = center if shot.truth is None else shot.truth[view.cells]
     scope = "" if sets.cell_fraction is None else f"\nfor {style.percent(sets.cell_fraction)} of cells"
@@ -88,7 +88,12 @@ def field(
             "size",
             view.label("half-width"),
         ),
-        "ratio": ("Error over half-width", access.reach_ratio(truth, center, lower, upper), "ratio", "black: outside"),
+        "ratio": (
+            "Error over half-width",
+            snapshots.reach_ratio(truth, center, lower, upper),
+            "ratio",
+            "black: outside",
+        ),
     }
     found = map_panels(ax, len(names), view)
     for one, name in zip(found, names, strict=True):

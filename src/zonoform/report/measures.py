@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.conformal.prediction_sets import PredictionSets
-from zonoform.conformal.ranks import conformal_rank
+from zonoform.calibration.exchangeability import chance_range
+from zonoform.calibration.ranks import conformal_rank
+from zonoform.checks import check_choice, exact_level
 from zonoform.errors import InputError
-from zonoform.evaluation.doubts import chance_range
-from zonoform.levels import exact_level
-from zonoform.report import access, style
-from zonoform.shapes.settings import check_choice
+from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.report import snapshots, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,17 +41,17 @@ def coverage(sets: PredictionSets, y_true: Any, *, ax: Axes | None = None) -> Ax
     Returns:
         The axes.
     """
-    access.calibration_of(sets)
+    snapshots.calibration_of(sets)
     if y_true is None or not len(sets):
         raise InputError("Coverage is measured on true fields. Pass y_true, and the sets of one or more samples.")
-    scores = access.calibration_of(sets).score(access.samples_of(sets, y_true))[0]
+    scores = snapshots.calibration_of(sets).score(snapshots.samples_of(sets, y_true))[0]
     return draw_coverage(style.axes(ax, (4.8, 4.6)), sets, scores)
 
 
 def draw_coverage(ax: Axes, sets: PredictionSets, scores: Floats) -> Axes:
     """As `coverage`, from the scores of the samples."""
-    calibration = access.calibration_of(sets)
-    known, levels = len(calibration.scores), access.offered_levels(sets, [*(np.arange(1, 50) / 50), 0.99])
+    calibration = snapshots.calibration_of(sets)
+    known, levels = len(calibration.scores), snapshots.offered_levels(sets, [*(np.arange(1, 50) / 50), 0.99])
     ranks = [conformal_rank(known, level, sets.reliability) for level in levels]
     ranges = {rank: chance_range(len(scores), rank, known) for rank in set(ranks)}
     low, high = np.transpose([ranges[rank] for rank in ranks])

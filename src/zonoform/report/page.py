@@ -13,16 +13,16 @@ import numpy as np
 import zonoform
 from zonoform._types import Floats, Indices
 from zonoform.blocks.samples import Samples
-from zonoform.conformal.conformalizer import FieldConformalizer
-from zonoform.conformal.prediction_sets import PredictionSets
 from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.evaluation.coverage import Evaluation, evaluate_sets
 from zonoform.io.atomic import replacing, resolve_destination
-from zonoform.report import access, style, wording
+from zonoform.models.conformalizer import FieldConformalizer
+from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.report import messages, snapshots, style
 from zonoform.report.explorer import explorer_data
 from zonoform.report.figures import figures
+from zonoform.report.miss_statistics import MissStatistics, miss_statistics, plain_band, plain_band_needs, statuses
 from zonoform.report.parts import MOST_CHANNELS, Parts
-from zonoform.report.survey import Survey, plain_band, plain_band_needs, statuses, survey
 from zonoform.report.views import cell_name, segment_of
 
 _WORST_SAMPLES = 8
@@ -79,13 +79,13 @@ def write_report(
 
 
 def _content(model: FieldConformalizer, sets: PredictionSets, y_true: Any, evaluation: Evaluation) -> dict[str, Any]:
-    samples = access.samples_of(sets, y_true)
-    found, worst = survey(sets, samples), np.argsort(-evaluation.scores, kind="stable")[:_WORST_SAMPLES]
+    samples = snapshots.samples_of(sets, y_true)
+    found, worst = miss_statistics(sets, samples), np.argsort(-evaluation.scores, kind="stable")[:_WORST_SAMPLES]
     data = explorer_data(sets, samples, evaluation, found, worst)
     return {
         "evaluation": evaluation,
-        "verdict": wording.verdict(sets, evaluation, found.seen),
-        "measured": wording.measured(sets, evaluation.covered, evaluation.samples),
+        "verdict": messages.verdict(sets, evaluation, found.seen),
+        "measured": messages.measured(sets, evaluation.covered, evaluation.samples),
         "widths": _widths(sets, samples, found),
         "figures": figures(sets, y_true, samples, evaluation, found),
         "worst": _worst(sets, samples, evaluation, found, worst),
@@ -101,9 +101,9 @@ def _content(model: FieldConformalizer, sets: PredictionSets, y_true: Any, evalu
     }
 
 
-def _widths(sets: PredictionSets, samples: Samples, found: Survey) -> dict[str, Any]:
+def _widths(sets: PredictionSets, samples: Samples, found: MissStatistics) -> dict[str, Any]:
     """The mean width of each channel, beside its variation and a plain band."""
-    domain, band = access.calibration_of(sets).domain, plain_band(sets, samples)
+    domain, band = snapshots.calibration_of(sets).domain, plain_band(sets, samples)
     names, groups = Parts(domain.layout, domain.grid).channels()
     sizes = np.bincount(groups, minlength=len(names))
     used = np.flatnonzero(sizes)
@@ -117,19 +117,19 @@ def _widths(sets: PredictionSets, samples: Samples, found: Survey) -> dict[str, 
     columns = zip((names[k] for k in used), width, variation, to_variation, plain, to_plain, strict=True)
     return {
         "rows": [(name, style.short(units or "", 24), *values) for (name, units), *values in columns],
-        "to_variation": wording.span(to_variation),
-        "to_plain": wording.span(to_plain),
+        "to_variation": messages.span(to_variation),
+        "to_plain": messages.span(to_plain),
         "band": band,
         "band_needs": plain_band_needs(sets),
     }
 
 
 def _worst(
-    sets: PredictionSets, samples: Samples, evaluation: Evaluation, found: Survey, worst: Indices
+    sets: PredictionSets, samples: Samples, evaluation: Evaluation, found: MissStatistics, worst: Indices
 ) -> list[dict[str, Any]]:
-    calibration, rows = access.calibration_of(sets), []
+    calibration, rows = snapshots.calibration_of(sets), []
     for place, p_value in zip(worst.tolist(), calibration.p_values(evaluation.scores[worst]), strict=True):
-        (status,) = statuses(sets, access.snapshot(sets, samples, place, [sets.confidence_level]), place)
+        (status,) = statuses(sets, snapshots.snapshot(sets, samples, place, [sets.confidence_level]), place)
         layout, cell = calibration.domain.layout, int(found.worst_cell[place])
         *values, ratio = found.worst_values[place]
         # Enough digits to tell the truth from the bound beside it.
@@ -138,7 +138,7 @@ def _worst(
         rows.append(
             {
                 "place": place,
-                "name": wording.sample_name(sets, place),
+                "name": messages.sample_name(sets, place),
                 "p_value": p_value,
                 "status": status,
                 "cell": cell_name(layout, cell),
@@ -160,9 +160,9 @@ def _render(content: dict[str, Any], title: str | None) -> str:
     engine.filters |= {
         "number": lambda value, digits=3: "n/a" if np.isnan(value) else style.number(value, digits),
         "percent": style.percent,
-        "share": wording.share,
+        "share": messages.share,
         "short": style.short,
-        "counted": wording.counted,
+        "counted": messages.counted,
     }
     # The page may run its own script and nothing else.
     script = "\n".join(scripts)

@@ -9,8 +9,8 @@ from itertools import chain, islice, zip_longest
 import numpy as np
 
 from zonoform._types import Array, Indices
-from zonoform.blocks.grid import Grid
-from zonoform.io.layout import Layout, Segment
+from zonoform.fields.grid import Grid
+from zonoform.fields.layout import Layout, Segment
 from zonoform.report import views
 from zonoform.report.views import MOST_OUTPUTS, View
 

@@ -13,16 +13,16 @@ from zonoform._types import Array, Floats
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
-from zonoform.conformal.points import CalibratedFamily
-from zonoform.conformal.prediction_sets import PredictionSets
+from zonoform.calibration.points import CalibratedFamily
 from zonoform.errors import InputError
-from zonoform.io.description import COLUMN
-from zonoform.report import access, style
+from zonoform.fields.description import COLUMN
+from zonoform.geometry import Box, NestedBoxes, NestedZonotopes, Zonotope
+from zonoform.geometry.checks import as_rows
+from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.report import snapshots, style
 from zonoform.report.views import cell_name, segment_of
-from zonoform.sets import Box, NestedBoxes, NestedZonotopes, Zonotope
-from zonoform.sets.checks import as_rows
 from zonoform.shapes.base import deviations, score_batch
-from zonoform.shapes.outline import apply
+from zonoform.shapes.enclosure import apply
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +64,7 @@ def joint(
     """
     from scipy import sparse
 
-    calibration = access.calibration_of(sets)
+    calibration = snapshots.calibration_of(sets)
     of = (0, 1) if of is None and calibration.domain.layout.cells == 2 else of
     if of is None or isinstance(of, str) or not np.iterable(of) or len(of) != 2:
         raise InputError(
@@ -76,9 +76,9 @@ def joint(
         *(_value(sets, item, which) for item, which in zip(of, ("first", "second"), strict=True)), strict=True
     )
     matrix = sparse.vstack([sparse.csr_array(row) for row in rows], format="csr")
-    chosen = access.ordered_levels(sets.confidence_level if levels is None else levels)
-    samples = access.samples_of(sets, y_true)
-    reach = _reach(sets, access.one_sample(samples, sample), matrix)
+    chosen = snapshots.ordered_levels(sets.confidence_level if levels is None else levels)
+    samples = snapshots.samples_of(sets, y_true)
+    reach = _reach(sets, snapshots.one_sample(samples, sample), matrix)
     outlines = [_outline(reach, calibration.threshold(level, sets.reliability)) for level in chosen]
     box = reach(np.eye(2), sets.threshold)
     ax = style.axes(ax, (5.0, 4.6))
@@ -132,7 +132,9 @@ def nested_zonotopes(
         raise InputError(f"plane must be two axes, such as (0, 1), got {plane!r}.")
     if isinstance(family, CalibratedFamily):
         most = len(family.scores) / (len(family.scores) + 1)
-        chosen = access.ordered_levels([p for p in (0.5, 0.75, 0.9, 0.99) if p <= most] if levels is None else levels)
+        chosen = snapshots.ordered_levels(
+            [p for p in (0.5, 0.75, 0.9, 0.99) if p <= most] if levels is None else levels
+        )
         members, names = [family.set_at(level) for level in chosen], [style.percent(level) for level in chosen]
     else:
         chosen = tuple(sorted((0, 0.25, 0.5, 0.75) if levels is None else levels, reverse=True))
@@ -163,7 +165,7 @@ def _value(sets: PredictionSets, item: Any, which: str) -> tuple[Any, str, str |
     """One row of weights over the cells in use, its name, and its units if it is a cell."""
     from scipy import sparse
 
-    layout, name, units = access.calibration_of(sets).domain.layout, f"the {which} quantity", None
+    layout, name, units = snapshots.calibration_of(sets).domain.layout, f"the {which} quantity", None
     if isinstance(item, str):
         name, columns = style.short(item), [str(column) for column in layout.coords.get(COLUMN, ())]
         if item not in sets.quantities and item in columns:
@@ -176,8 +178,8 @@ def _value(sets: PredictionSets, item: Any, which: str) -> tuple[Any, str, str |
         if not -layout.cells <= int(item) < layout.cells:
             raise InputError(f"The field has no cell {item}. Give a number from 0 to {layout.cells - 1}.")
         cell = int(item) % layout.cells
-        item, name, units = access.Cell(cell), cell_name(layout, cell), segment_of(layout, cell).units
-    matrix = access.linear_matrix(sets, item)
+        item, name, units = snapshots.Cell(cell), cell_name(layout, cell), segment_of(layout, cell).units
+    matrix = snapshots.linear_matrix(sets, item)
     if matrix.shape[0] != 1:
         raise InputError(f"Each item of `of` must be one value, but {name} has {matrix.shape[0]}. Pick one row.")
     return sparse.csr_array(matrix), name, units
@@ -187,7 +189,7 @@ def _reach(sets: PredictionSets, one: Samples, matrix: Any) -> Callable[[Floats,
     """From directions `(k, 2)` and a threshold to the least and largest `(2, k)` along them, about the centre."""
     from scipy import sparse
 
-    shape = access.calibration_of(sets).shape
+    shape = snapshots.calibration_of(sets).shape
     (batch,) = one.scan("Drawing", lambda batch: (batch,), [STACK])
     region, step = shape.place(batch), max(1, _DENSE_VALUES // max(1, matrix.nnz))
 
@@ -231,7 +233,7 @@ def _clipped(corners: Floats, normal: Floats, limit: float) -> Floats:
 
 def _errors(sets: PredictionSets, samples: Samples, matrix: Any) -> tuple[Array, ...]:
     """For some samples: the two errors about the centre, their bounds `(n, 2, 2)`, and whether the field is inside."""
-    shape, threshold = access.calibration_of(sets).shape, sets.threshold
+    shape, threshold = snapshots.calibration_of(sets).shape, sets.threshold
     bounder, absolute = shape.bounder(matrix), abs(matrix)
 
     def step(batch: Batch) -> tuple[Array, ...]:
@@ -242,4 +244,4 @@ def _errors(sets: PredictionSets, samples: Samples, matrix: Any) -> tuple[Array,
         boxes = np.stack(bounder(region, threshold), axis=1) - apply(matrix, region.core)[:, None]
         return points, np.broadcast_to(boxes, (len(batch), 2, 2)), score_batch(region, batch) <= threshold
 
-    return access.at_most(samples, MOST_POINTS).scan("Drawing", step, [STACK] * 3)
+    return snapshots.at_most(samples, MOST_POINTS).scan("Drawing", step, [STACK] * 3)

@@ -11,17 +11,17 @@ import numpy as np
 
 from zonoform._types import Floats
 from zonoform.blocks.batch import Batch
-from zonoform.blocks.grid import group_mean
-from zonoform.blocks.resources import DEFAULT_BLOCK_MB, require_memory
+from zonoform.blocks.domain import Domain
 from zonoform.blocks.samples import Samples
-from zonoform.conformal.domain import Domain
+from zonoform.checks import check_count
 from zonoform.errors import InputError
+from zonoform.fields.grid import group_mean
+from zonoform.memory import DEFAULT_BLOCK_MB, require_memory
 from zonoform.report import maps, style
 from zonoform.report.curves import mark_axis, shade_masked
 from zonoform.report.views import View, choose_view
-from zonoform.shapes.modes import leading_modes
-from zonoform.shapes.moments import Moments
-from zonoform.shapes.settings import check_count
+from zonoform.shapes.statistics.modes import leading_modes
+from zonoform.shapes.statistics.moments import Moments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from zonoform._types import Array, Indices
-from zonoform.blocks.grid import SHORTEST_AXIS
 from zonoform.errors import InputError
-from zonoform.io.description import COLUMN
-from zonoform.io.labels import show
-from zonoform.io.layout import Layout, Segment
+from zonoform.fields.description import COLUMN
+from zonoform.fields.grid import SHORTEST_AXIS
+from zonoform.fields.labels import show
+from zonoform.fields.layout import Layout, Segment
 from zonoform.report.style import short, with_units
 
 # More named outputs than this are drawn as a curve over their position.

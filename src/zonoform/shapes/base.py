@@ -11,7 +11,7 @@ from zonoform._types import Floats
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.samples import Samples
 from zonoform.errors import InputError
-from zonoform.shapes.outline import Matrix, Outline
+from zonoform.shapes.enclosure import Enclosure, Matrix
 from zonoform.stored import Stored
 
 Bounds = tuple[Floats, Floats]
@@ -32,15 +32,15 @@ class Region(ABC):
         """The least threshold whose set holds each of `errors`, `(b,)`."""
 
     @abstractmethod
-    def outlines(self, threshold: float) -> list[Outline]:
+    def enclosures(self, threshold: float) -> list[Enclosure]:
         """Sets that each enclose the set at `threshold`."""
 
     def bounds(self, threshold: float, matrix: Matrix | None = None) -> Bounds:
         """The least and largest error in each cell, or of each row of `matrix` times the error."""
-        outlines = self.outlines(threshold)
+        enclosures = self.enclosures(threshold)
         if matrix is not None:
-            outlines = [outline.mapped(matrix) for outline in outlines]
-        return tightest([(o.center - (reach := o.reach()), o.center + reach) for o in outlines])
+            enclosures = [enclosure.mapped(matrix) for enclosure in enclosures]
+        return tightest([(o.center - (reach := o.reach()), o.center + reach) for o in enclosures])
 
     def log_volume(self, threshold: float) -> Floats | None:
         """The logarithm of the volume of the set at `threshold`, or None where it is not known exactly."""
@@ -79,7 +79,7 @@ class Shape(Stored, ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Rehearsal:
+class HeldOutFit:
     """A shape, and a way to see how it does on samples that it has not learned from.
 
     Attributes:
@@ -108,10 +108,10 @@ class Method(Stored, ABC):
     def fit(self, samples: Samples, rng: np.random.Generator) -> Shape:
         """Learn the shape from the fit samples."""
 
-    def rehearse(self, samples: Samples, rng: np.random.Generator) -> Rehearsal:
+    def fit_held_out(self, samples: Samples, rng: np.random.Generator) -> HeldOutFit:
         """Learn the shape, and a stand-in for it on part of the samples."""
         held, rest = hold_out(samples, rng)
-        return Rehearsal(self.fit(samples, rng), held, self.fit(rest, rng).place)
+        return HeldOutFit(self.fit(samples, rng), held, self.fit(rest, rng).place)
 
     def check(self, samples: Samples) -> None:
         """Raise `InputError` if this method cannot be fitted on these samples."""

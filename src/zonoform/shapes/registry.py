@@ -2,15 +2,15 @@
 
 from zonoform.errors import InputError
 from zonoform.shapes.adaptive.method import Adaptive
-from zonoform.shapes.auto import Auto
-from zonoform.shapes.band import Band
 from zonoform.shapes.base import Method
-from zonoform.shapes.copula import Copula
-from zonoform.shapes.ellipsoid import GlobalEllipsoid
-from zonoform.shapes.intersection import Intersection
-from zonoform.shapes.local_ellipsoid import LocalEllipsoid
-from zonoform.shapes.rotated_box import RotatedBox
-from zonoform.shapes.zonotope import HullZonotope
+from zonoform.shapes.cellwise.band import Band
+from zonoform.shapes.cellwise.copula import Copula
+from zonoform.shapes.combined.auto import Auto
+from zonoform.shapes.combined.intersection import Intersection
+from zonoform.shapes.modal.ellipsoid import GlobalEllipsoid
+from zonoform.shapes.modal.local_ellipsoid import LocalEllipsoid
+from zonoform.shapes.modal.rotated_box import RotatedBox
+from zonoform.shapes.modal.zonotope import HullZonotope
 
 METHODS: dict[str, Method] = {
     method.tag: method

@@ -41,9 +41,9 @@ def calibrate(
 
     A random part of the samples gives the sets their shape, and the rest their size at every confidence level.
     """
-    from zonoform.conformal.conformalizer import FieldConformalizer
-    from zonoform.conformal.ranks import samples_needed
-    from zonoform.io.layout import Layout
+    from zonoform.calibration.ranks import samples_needed
+    from zonoform.fields.layout import Layout
+    from zonoform.models.conformalizer import FieldConformalizer
 
     specs = {"truth": truth, "prediction": prediction, "inputs": inputs, "scale": scale}
     (configured,) = settings.configure([method])

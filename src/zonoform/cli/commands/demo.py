@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from zonoform.cli.console import percent, say, show_facts, show_table
+from zonoform.cli.messages import Refusal
 from zonoform.cli.options import Seed
 from zonoform.cli.progress import showing_progress
-from zonoform.cli.wording import Refusal
 from zonoform.cli.writing import check_output
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from zonoform.cli.reading import Reading
 from zonoform.cli.resources import Resources
 
 if TYPE_CHECKING:
-    from zonoform.conformal.conformalizer import FieldConformalizer
     from zonoform.evaluation.coverage import Evaluation
+    from zonoform.models.conformalizer import FieldConformalizer
 
 
 def evaluate(

@@ -7,11 +7,11 @@ from typing import Annotated
 from typer import Argument
 
 from zonoform.cli.console import note, show_json, show_table
+from zonoform.cli.messages import Refusal, about_files, flag, with_flags
 from zonoform.cli.models import show_model
 from zonoform.cli.options import Json
 from zonoform.cli.progress import showing_progress
 from zonoform.cli.reading import Dialect
-from zonoform.cli.wording import Refusal, about_files, flag, with_flags
 
 
 def info(
@@ -26,7 +26,7 @@ def info(
     if by_role := [name for name, values in dialect.given().items() if list(values) != [None]]:
         raise Refusal(f"info reads one file, so {flag(by_role[0])} takes no role. Give just the value.")
     if is_model_file(os.path.expanduser(file)):
-        from zonoform.conformal.conformalizer import load
+        from zonoform.models.conformalizer import load
 
         with about_files():
             facts = load(file).describe()

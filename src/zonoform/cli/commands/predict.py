@@ -8,14 +8,14 @@ from typer import Option
 
 from zonoform import __version__
 from zonoform.cli.console import note, show_facts, show_json
-from zonoform.cli.extras import mapped_sets, parse_limits, quantity_bounds, verdicts
+from zonoform.cli.messages import Refusal, about_files
 from zonoform.cli.models import check_needs, open_model
 from zonoform.cli.options import Confidence, Inputs, Json, Model, Prediction, Reliability, Scale
 from zonoform.cli.progress import showing_progress
 from zonoform.cli.quantities import Quantities, parse_quantities, weight_files
+from zonoform.cli.quantity_outputs import mapped_sets, parse_limits, quantity_bounds, verdicts
 from zonoform.cli.reading import Reading
 from zonoform.cli.resources import Resources
-from zonoform.cli.wording import Refusal, about_files
 
 _VERDICTS = ("within", "beyond", "undecided")
 

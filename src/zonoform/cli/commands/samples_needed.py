@@ -19,7 +19,7 @@ def samples_needed(
     as_json: Json = False,
 ) -> None:
     """Say how many calibration samples a promise needs."""
-    from zonoform.conformal import ranks
+    from zonoform.calibration import ranks
 
     count = ranks.samples_needed(confidence, reliability, excess)
     if as_json:

@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 from zonoform._types import Floats
 from zonoform.blocks.progress import report
-from zonoform.conformal.conformalizer import FieldConformalizer
-from zonoform.conformal.ranks import conformal_rank
+from zonoform.calibration.ranks import conformal_rank
 from zonoform.datasets import Simulations, make_burgers
+from zonoform.models.conformalizer import FieldConformalizer
 
 CONFIDENCE = 0.9
 POINTS, END_TIME = 256, 0.3

@@ -13,7 +13,7 @@ from xarray.core.indexing import LazilyIndexedArray
 
 from zonoform.errors import InputError
 from zonoform.io.formats import catalog
-from zonoform.io.formats.base import Notify, Reader, Stored
+from zonoform.io.formats.base import Notify, Reader, StoredArray
 from zonoform.io.formats.detect import opened
 from zonoform.io.formats.lazy import Joined, OnDisk
 from zonoform.io.formats.spec import Spec, listing
@@ -22,7 +22,7 @@ from zonoform.io.formats.spec import Spec, listing
 @dataclass(frozen=True)
 class _Part:
     title: str
-    stored: Stored
+    stored: StoredArray
     coords: dict[str, Any]
 
 
@@ -62,7 +62,7 @@ def _enclosing_store(path: Path, name: str | None) -> tuple[Path, str | None]:
     return path, name
 
 
-def _part(reader: Reader, stored: Stored, keep_values: bool) -> _Part:
+def _part(reader: Reader, stored: StoredArray, keep_values: bool) -> _Part:
     catalog.check_usable(reader, stored)
     stored.decoding  # noqa: B018  A bad attribute is reported here, while the file's name is at hand.
     if stored.dims and len(set(stored.dims)) != len(stored.shape):

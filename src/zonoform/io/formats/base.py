@@ -22,7 +22,7 @@ Opener = Callable[[], AbstractContextManager[Any]]
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredArray:
     """One array as its file holds it.
 
     Attributes:
@@ -72,10 +72,10 @@ class Reader(ABC):
         """Every array in the file."""
 
     @abstractmethod
-    def find(self, name: str) -> Stored | None:
+    def find(self, name: str) -> StoredArray | None:
         """The array of that name, if there is one."""
 
-    def fetch(self, stored: Stored) -> Array:
+    def fetch(self, stored: StoredArray) -> Array:
         """All the stored numbers or text of a small array."""
         with stored.open() as source:
             return np.asarray(source[...])
@@ -114,13 +114,13 @@ class Loaded(Reader):
         self._seen.update(everything)
         return list(everything)
 
-    def find(self, name: str) -> Stored | None:
+    def find(self, name: str) -> StoredArray | None:
         if name not in self._seen:
             self._seen.update(self.load(name))
         if (values := self._seen.get(name)) is None:
             return None
         opener = _Reload(type(self), self.location, name)
-        return Stored(name, values.shape, values.dtype, opener, whole=True, values=values)
+        return StoredArray(name, values.shape, values.dtype, opener, whole=True, values=values)
 
 
 @dataclass(frozen=True)

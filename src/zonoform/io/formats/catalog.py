@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from zonoform.errors import InputError
-from zonoform.io.formats.base import Reader, Stored
+from zonoform.io.formats.base import Reader, StoredArray
 from zonoform.io.formats.decoding import STORAGE_ATTRIBUTES
 from zonoform.io.formats.limits import check_memory, reading
 from zonoform.io.formats.spec import has_wildcard, listing, natural_order, suggestion
@@ -19,11 +19,11 @@ BOUNDS = ("center", "lower", "upper")
 _REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping")
 
 
-def everything(reader: Reader) -> list[Stored]:
+def everything(reader: Reader) -> list[StoredArray]:
     return [stored for name in natural_order(reader.names()) if (stored := reader.find(name)) is not None]
 
 
-def supporting(arrays: list[Stored]) -> set[str]:
+def supporting(arrays: list[StoredArray]) -> set[str]:
     """Names of the arrays that only describe others: coordinates, cell bounds and map projections."""
     names = {stored.name for stored in arrays if stored.dims and stored.dims[0] == posixpath.basename(stored.name)}
     for stored in arrays:
@@ -33,7 +33,7 @@ def supporting(arrays: list[Stored]) -> set[str]:
     return names
 
 
-def choose(reader: Reader, name: str | None) -> dict[str, list[Stored] | Stored]:
+def choose(reader: Reader, name: str | None) -> dict[str, list[StoredArray] | StoredArray]:
     """The arrays that `name` asks for, by variable name. A pattern gives a list of its matches."""
     if name is None:
         only = _only(reader)
@@ -55,7 +55,7 @@ def choose(reader: Reader, name: str | None) -> dict[str, list[Stored] | Stored]
     return {key: _named(reader, part) for key, part in zip(keys, parts, strict=True)}
 
 
-def _named(reader: Reader, name: str) -> list[Stored] | Stored:
+def _named(reader: Reader, name: str) -> list[StoredArray] | StoredArray:
     # A field of a MATLAB struct is usually written with a dot.
     if found := reader.find(name) or reader.find(name.replace(".", "/").strip("/")):
         return found
@@ -81,7 +81,7 @@ def _matches(name: str, pattern: str) -> bool:
     return len(parts) == len(wanted) and all(map(fnmatch.fnmatchcase, parts, wanted))
 
 
-def _only(reader: Reader) -> Stored:
+def _only(reader: Reader) -> StoredArray:
     arrays = everything(reader)
     aside = supporting(arrays)
     fields = [stored for stored in arrays if stored.numeric and stored.shape and stored.name not in aside]
@@ -97,11 +97,11 @@ def _only(reader: Reader) -> Stored:
     raise InputError(f"{reader.path} holds several arrays: {_inventory(fields)}. Name one, as in {example}.")
 
 
-def _inventory(arrays: list[Stored]) -> str:
+def _inventory(arrays: list[StoredArray]) -> str:
     return listing([f"{stored.name} {stored.shape}" for stored in arrays], most=20) or "nothing"
 
 
-def check_usable(reader: Reader, stored: Stored) -> None:
+def check_usable(reader: Reader, stored: StoredArray) -> None:
     """Raise `InputError` unless `stored` is a complete array of numbers."""
     title = reader.title(stored.name)
     if stored.dtype.kind == "O":
@@ -118,13 +118,13 @@ def check_usable(reader: Reader, stored: Stored) -> None:
             stored.verify()
 
 
-def public_attributes(stored: Stored) -> dict[str, Any]:
+def public_attributes(stored: StoredArray) -> dict[str, Any]:
     return {
         key: value for key, value in stored.attrs.items() if key not in STORAGE_ATTRIBUTES and key not in _REFERENCES
     }
 
 
-def coordinates(reader: Reader, stored: Stored) -> dict[str, Any]:
+def coordinates(reader: Reader, stored: StoredArray) -> dict[str, Any]:
     """The coordinates of `stored` as xarray variables, with times decoded."""
     if stored.dims is None:
         return {}
@@ -154,7 +154,7 @@ def _outwards(start: str, name: str) -> Iterator[str]:
         yield posixpath.join(start, name).strip("/")
 
 
-def _coordinate(reader: Reader, stored: Stored, dims: tuple[str, ...], letters: bool) -> Any:
+def _coordinate(reader: Reader, stored: StoredArray, dims: tuple[str, ...], letters: bool) -> Any:
     if stored.verify:
         stored.verify()
     check_memory(reader.title(stored.name), stored.nbytes, "Check the file")

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from zonoform.errors import InputError
-from zonoform.io.formats.base import Reader, Stored, plain_attributes
+from zonoform.io.formats.base import Reader, StoredArray, plain_attributes
 from zonoform.io.formats.decoding import Decoding
 from zonoform.io.formats.limits import check_claim, damaged
 
@@ -42,7 +42,7 @@ class Hdf5(Reader):
 
         return list(walk(self.file, "", (self.file["/"].id,)))
 
-    def find(self, name: str) -> Stored | None:
+    def find(self, name: str) -> StoredArray | None:
         dataset = self.file.get(name) if name else None
         if dataset is None and name and name in self.file:
             raise damaged(self.title(name), "it is a link to something that is not there")
@@ -53,7 +53,7 @@ class Hdf5(Reader):
             return None
         # An element type such as "3 floats" adds axes when it is read.
         shape = dataset.shape + dataset.dtype.shape
-        return Stored(
+        return StoredArray(
             name,
             shape,
             dataset.dtype.base,

@@ -11,7 +11,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from zonoform._types import Array, Indices
-from zonoform.io.formats.base import Stored
+from zonoform.io.formats.base import StoredArray
 from zonoform.io.formats.limits import check_memory, damaged, reading
 
 _PAGE = 2**16
@@ -61,7 +61,7 @@ class Lazy(BackendArray, ABC):  # type: ignore[misc]
 class OnDisk(Lazy):
     """One stored array, with its axes in the order `axes`."""
 
-    def __init__(self, stored: Stored, title: str, axes: Sequence[int] | None = None) -> None:
+    def __init__(self, stored: StoredArray, title: str, axes: Sequence[int] | None = None) -> None:
         self.title, self.decoding, self.dtype = title, stored.decoding, stored.decoding.dtype
         self.stored = replace(stored, values=None, verify=None)
         self.axes = tuple(range(len(stored.shape)) if axes is None else axes)
@@ -107,7 +107,7 @@ class OnDisk(Lazy):
         return None
 
 
-def _pages(stored: Stored, nbytes: int) -> tuple[int, ...]:
+def _pages(stored: StoredArray, nbytes: int) -> tuple[int, ...]:
     """The shape of a contiguous run of about `nbytes`."""
     step, room, lengths = 1 if stored.order == "F" else -1, nbytes // max(stored.dtype.itemsize, 1), []
     for length in stored.shape[::step]:
@@ -116,7 +116,7 @@ def _pages(stored: Stored, nbytes: int) -> tuple[int, ...]:
     return tuple(lengths[::step])
 
 
-def _slabs(stored: Stored, axes: tuple[int, ...]) -> tuple[int, ...]:
+def _slabs(stored: StoredArray, axes: tuple[int, ...]) -> tuple[int, ...]:
     """Chunks to report for contiguous storage: single samples where each is one run, else runs of a megabyte."""
     if not axes:
         return ()

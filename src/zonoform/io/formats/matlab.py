@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from zonoform._types import Array
-from zonoform.io.formats.base import Box, Loaded, Stored
+from zonoform.io.formats.base import Box, Loaded, StoredArray
 from zonoform.io.formats.hdf5 import Hdf5, open_dataset
 from zonoform.io.formats.limits import GREATEST_COMPRESSION, check_claim, check_memory, damaged
 
@@ -100,7 +100,7 @@ class Matlab73(Hdf5):
         check_claim(self.title(name), dataset.shape, GREATEST_COMPRESSION, self.path.stat().st_size)
         return dataset
 
-    def find(self, name: str) -> Stored | None:
+    def find(self, name: str) -> StoredArray | None:
         inner, (parent, _, number) = name, name.rpartition("/")
         if number.isdecimal() and (cells := self._cells(parent)) is not None:
             if not 1 <= int(number) <= cells.size:

@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 
 from zonoform._types import Array
-from zonoform.io.formats.base import Reader, Stored, plain_attributes
+from zonoform.io.formats.base import Reader, StoredArray, plain_attributes
 from zonoform.io.formats.hdf5 import Hdf5, missing_filter, open_dataset
 from zonoform.io.formats.limits import check_claim
 from zonoform.io.formats.netcdf3 import verify_length
@@ -49,11 +49,11 @@ class NetCdf(Reader):
     def names(self) -> list[str]:
         return list(self._variables)
 
-    def fetch(self, stored: Stored) -> Array:
+    def fetch(self, stored: StoredArray) -> Array:
         # The NetCDF library can crash when a file with strings is opened twice (Unidata/netcdf-c#2510).
         return np.asarray(self._variables[stored.name][...])
 
-    def find(self, name: str) -> Stored | None:
+    def find(self, name: str) -> StoredArray | None:
         if (variable := self._variables.get(name)) is None:
             return None
         dtype = np.dtype(object if isinstance(variable.datatype, netCDF4.VLType) else variable.dtype)
@@ -63,7 +63,7 @@ class NetCdf(Reader):
             attrs["_FillValue"] = dtype.type(netCDF4.default_fillvals[dtype.str[1:]])
         chunks = variable.chunking()
         invented = any(dim.startswith("phony_dim_") for dim in variable.dimensions)
-        return Stored(
+        return StoredArray(
             name,
             tuple(variable.shape),
             dtype,

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from zonoform._types import Array
-from zonoform.io.formats.base import Box, Reader, Stored
+from zonoform.io.formats.base import Box, Reader, StoredArray
 from zonoform.io.formats.limits import damaged
 
 _BUFFER = 2**23
@@ -39,8 +39,8 @@ class _Header:
             raise damaged(title, f"the shape {shape} of {dtype} takes {needed:,} bytes, and it holds {held:,}{more}")
         return cls(shape, fortran, dtype, file.tell())
 
-    def stored(self, name: str, opener: Any, **more: Any) -> Stored:
-        return Stored(name, self.shape, self.dtype, opener, order="F" if self.fortran else "C", **more)
+    def stored(self, name: str, opener: Any, **more: Any) -> StoredArray:
+        return StoredArray(name, self.shape, self.dtype, opener, order="F" if self.fortran else "C", **more)
 
 
 class _Run:
@@ -100,7 +100,7 @@ class Npy(Reader):
     def names(self) -> list[str]:
         return [""]
 
-    def find(self, name: str) -> Stored | None:
+    def find(self, name: str) -> StoredArray | None:
         if name:
             return None
         with open(self.path, "rb") as file:
@@ -116,7 +116,7 @@ class Npz(Reader):
     def names(self) -> list[str]:
         return [name.removesuffix(".npy") for name in self._archive.namelist() if name.endswith(".npy")]
 
-    def find(self, name: str) -> Stored | None:
+    def find(self, name: str) -> StoredArray | None:
         try:
             member = self._archive.getinfo(f"{name}.npy")
         except KeyError:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from zonoform.io.formats.base import Notify, Reader, Stored
+from zonoform.io.formats.base import Notify, Reader, StoredArray
 from zonoform.io.formats.detect import opened
 from zonoform.io.formats.limits import reading
 from zonoform.io.formats.spec import Spec
@@ -48,7 +48,7 @@ def summarize_arrays(spec: Spec, title: str, notify: Notify, fill_absent: bool) 
         return [_summarize_stored(reader, stored, stored.name in aside) for stored in arrays]
 
 
-def _summarize_stored(reader: Reader, stored: Stored, is_label: bool) -> ArrayInfo:
+def _summarize_stored(reader: Reader, stored: StoredArray, is_label: bool) -> ArrayInfo:
     from zonoform.io.formats.lazy import OnDisk
 
     title, missing, dtype = reader.title(stored.name), None, _type_name(stored.dtype)

@@ -13,7 +13,7 @@ import numpy as np
 
 from zonoform._types import Array
 from zonoform.errors import InputError
-from zonoform.io.formats.base import Loaded, Reader, Stored
+from zonoform.io.formats.base import Loaded, Reader, StoredArray
 from zonoform.io.formats.limits import check_claim, check_memory
 from zonoform.io.formats.npy import verify_checksum
 
@@ -92,9 +92,9 @@ class Safetensors(Reader):
     def names(self) -> list[str]:
         return list(self._file.keys())
 
-    def find(self, name: str) -> Stored | None:
+    def find(self, name: str) -> StoredArray | None:
         if name not in self.names():
             return None
         view = self._file.get_slice(name)
         dtype = np.dtype(_TYPES.get(view.get_dtype(), "V1"))
-        return Stored(name, tuple(view.get_shape()), dtype, partial(_open_tensor, self.location, name))
+        return StoredArray(name, tuple(view.get_shape()), dtype, partial(_open_tensor, self.location, name))

@@ -17,7 +17,7 @@ import zarr
 
 from zonoform.errors import InputError
 from zonoform.io.atomic import is_zarr_store
-from zonoform.io.formats.base import Reader, Stored, plain_attributes
+from zonoform.io.formats.base import Reader, StoredArray, plain_attributes
 from zonoform.io.formats.decoding import Decoding
 from zonoform.io.formats.limits import check_claim, damaged
 
@@ -65,13 +65,13 @@ class Zarr(Reader):
 
         return list(walk(Path(), ()))
 
-    def find(self, name: str) -> Stored | None:
+    def find(self, name: str) -> StoredArray | None:
         folder = self.location / name
         if ".." in Path(name).parts or (metadata := _metadata(folder)) is None:
             return None
         opener = partial(_open_array, folder)
         if _unpickles(metadata):
-            return Stored(name, tuple(metadata["shape"]), np.dtype(object), opener)
+            return StoredArray(name, tuple(metadata["shape"]), np.dtype(object), opener)
         with opener() as array:
             dims = metadata.get("dimension_names") or array.attrs.get("_ARRAY_DIMENSIONS")
             attrs = plain_attributes({key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"})
@@ -84,7 +84,7 @@ class Zarr(Reader):
             fill = array.metadata.fill_value
             if fill is not None and (fill != 0 or "scale_factor" in attrs):
                 attrs["_FillValue"] = fill
-        return Stored(
+        return StoredArray(
             name,
             tuple(array.shape),
             dtype,

@@ -6,10 +6,10 @@ import numpy as np
 
 from zonoform._types import Floats
 from zonoform.blocks.batch import Batch
+from zonoform.shapes.adaptive.local_features import LocalFeatures
 from zonoform.shapes.adaptive.neighbors import Metric
-from zonoform.shapes.adaptive.relief import Relief
 from zonoform.shapes.adaptive.stencil import Stencil
-from zonoform.shapes.embedding import distances
+from zonoform.shapes.statistics.embedding import distances
 from zonoform.stored import Stored
 
 
@@ -28,7 +28,7 @@ class Kernel(Stored, tag="kernel"):
 
 
 @dataclass(frozen=True, eq=False)
-class Target(Stored, tag="regression-target"):
+class Target(Stored, tag="regression-target", stored_as={"local_features": "relief"}):
     """What is regressed: `(error - baseline + blend * (prediction - mean prediction)) / (unit * emphasis)`.
 
     With `blend` near 1 this is the truth, which varies more smoothly than the error where the surrogate adds noise.
@@ -38,7 +38,7 @@ class Target(Stored, tag="regression-target"):
     mean: Floats
     unit: Floats
     mean_prediction: Floats
-    relief: Relief | None
+    local_features: LocalFeatures | None
     gain: float = 0.0
     blend: float = 0.0
     stencil: Stencil | None = None
@@ -51,7 +51,11 @@ class Target(Stored, tag="regression-target"):
 
     def emphasis(self, batch: Batch) -> Floats | None:
         """`(b, cells)`, or None where it is 1."""
-        return None if self.relief is None or not self.gain else 1 + self.gain * self.relief.measure(batch).slope
+        return (
+            None
+            if self.local_features is None or not self.gain
+            else 1 + self.gain * self.local_features.measure(batch).slope
+        )
 
     def encode(self, batch: Batch) -> Floats:
         """The target of a batch with errors."""

@@ -11,12 +11,12 @@ import numpy as np
 from zonoform._types import Floats, Indices
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.products import Product
-from zonoform.blocks.resources import table_rows
 from zonoform.blocks.samples import Samples
+from zonoform.memory import table_rows
 from zonoform.shapes.adaptive.center import Kernel, Regression, Target, novelty
 from zonoform.shapes.adaptive.neighbors import Metric, Recipe
-from zonoform.shapes.adaptive.picking import TUNING_SAMPLES, first_best, spaced
-from zonoform.shapes.embedding import Embedding
+from zonoform.shapes.statistics.embedding import Embedding
+from zonoform.shapes.statistics.subsampling import TUNING_SAMPLES, first_best, spaced
 
 # Metric, length and smoothness. Fronts favour the first two, and fields that are smooth in their parameters the third.
 _KERNELS: list[tuple[Recipe, float, bool]] = [
@@ -115,7 +115,7 @@ class Trial:
 
     @property
     def loss(self) -> float:
-        """The logarithm of the residuals' size. Square roots keep a few wild samples from deciding."""
+        """The logarithm of the residuals' size. Square roots keep a few outliers from deciding."""
         return 2 * float(np.log(np.sqrt(np.abs(self.residuals).mean(axis=1)).mean() + 1e-30))
 
 

@@ -7,27 +7,27 @@ import numpy as np
 
 from zonoform._types import Floats
 from zonoform.blocks.batch import Batch
-from zonoform.blocks.resources import table_rows
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
+from zonoform.checks import check_flag
+from zonoform.memory import table_rows
 from zonoform.shapes.adaptive.center import Target
 from zonoform.shapes.adaptive.center_fit import CenterFit, Sketch, fit_center
 from zonoform.shapes.adaptive.neighbors import choose_neighbors, fit_embeddings, joined_coordinates
-from zonoform.shapes.adaptive.picking import MOST_SAMPLES, PROBE_CELLS, TUNING_SAMPLES, spaced
-from zonoform.shapes.adaptive.screening import cell_unit, without_wild
-from zonoform.shapes.adaptive.shape import AdaptiveRegion, AdaptiveShape, FieldClues
-from zonoform.shapes.adaptive.spread import Clues
-from zonoform.shapes.adaptive.spread_fit import Neighborhood, SpreadFit, fit_spread, kept_neighbors
+from zonoform.shapes.adaptive.scale_fit import Neighborhood, ScaleFit, fit_scale, kept_neighbors
+from zonoform.shapes.adaptive.scale_model import ScaleFeatures
+from zonoform.shapes.adaptive.shape import AdaptiveRegion, AdaptiveShape, FieldFeatures
 from zonoform.shapes.adaptive.stencil import Stencil, fit_stencil, stencil_cells
-from zonoform.shapes.base import Method, Region, Rehearsal, Shape
-from zonoform.shapes.embedding import Embedding
-from zonoform.shapes.moments import ErrorSummary, summarize_errors
-from zonoform.shapes.settings import check_flag
+from zonoform.shapes.base import HeldOutFit, Method, Region, Shape
+from zonoform.shapes.statistics.embedding import Embedding
+from zonoform.shapes.statistics.moments import ErrorSummary, summarize_errors
+from zonoform.shapes.statistics.outliers import cell_unit, without_outliers
+from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, PROBE_CELLS, TUNING_SAMPLES, spaced
 
 
 @dataclass(frozen=True, eq=False)
-class AdaptiveRehearsal(Rehearsal):
-    """A rehearsal by leaving one out.
+class AdaptiveHeldOutFit(HeldOutFit):
+    """A held-out fit by leaving one out.
 
     Attributes:
         around: The neighbours, which declared quantities share.
@@ -62,18 +62,18 @@ class Adaptive(Method, tag="adaptive"):
         check_flag("even_coverage", self.even_coverage)
 
     def fit(self, samples: Samples, rng: np.random.Generator) -> Shape:
-        return self.rehearse(samples, rng).shape
+        return self.fit_held_out(samples, rng).shape
 
-    def rehearse(
+    def fit_held_out(
         self, samples: Samples, rng: np.random.Generator, summary: ErrorSummary | None = None
-    ) -> AdaptiveRehearsal:
+    ) -> AdaptiveHeldOutFit:
         require_adaptive_memory(samples)
-        samples, summary = without_wild(samples, summary or summarize_errors(samples))
+        samples, summary = without_outliers(samples, summary or summarize_errors(samples))
         samples = samples.split(MOST_SAMPLES, rng)[0].remembering()
-        embeddings, relief = fit_embeddings(samples, rng)
+        embeddings, local_features = fit_embeddings(samples, rng)
         mean = summary.mean if self.correct_center else np.zeros(samples.cells)
         unit = cell_unit(replace(summary, std=np.hypot(summary.std, summary.mean - mean)), samples.grid)
-        target = Target(mean, unit, embeddings[0].mean, relief)
+        target = Target(mean, unit, embeddings[0].mean, local_features)
         sketch, stencil = _sketch(samples, embeddings, target, self.correct_center)
         target = replace(target, stencil=stencil)
         center = fit_center(samples, embeddings, target, sketch) if self.correct_center else None
@@ -84,13 +84,13 @@ class Adaptive(Method, tag="adaptive"):
         around = Neighborhood(neighbors, samples.rows, kept, None if center is None else center.smoother.coupling())
         # The mean of the other samples is farther from a sample's error than the mean of all.
         growth = summary.count / (summary.count - 1) if self.correct_center else 1.0
-        clues = FieldClues(
+        features = FieldFeatures(
             center.target if center else target, _quiet_level(target, sketch, residuals), samples.offers("scale")
         )
-        held_out = _HeldOut(clues, center, growth)
-        fit = fit_spread(samples, around, held_out, unit, summary.floor, self.even_coverage)
-        shape = AdaptiveShape(clues, center.regression if center else None, fit.spread)
-        return AdaptiveRehearsal(
+        held_out = _HeldOut(features, center, growth)
+        fit = fit_scale(samples, around, held_out, unit, summary.floor, self.even_coverage)
+        shape = AdaptiveShape(features, center.regression if center else None, fit.scale_model)
+        return AdaptiveHeldOutFit(
             shape, samples, held_out.placer(fit, False), around, self.even_coverage, lambda: held_out.placer(fit, True)
         )
 
@@ -108,40 +108,40 @@ def require_adaptive_memory(samples: Samples) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _HeldOut:
-    """The residuals and clues of fit samples, each with the centre that the others give."""
+    """The residuals and features of fit samples, each with the centre that the others give."""
 
-    clues: FieldClues
+    features: FieldFeatures
     center: CenterFit | None
     growth: float
 
-    def __call__(self, batch: Batch) -> tuple[Floats, Clues]:
+    def __call__(self, batch: Batch) -> tuple[Floats, ScaleFeatures]:
         return self._remembered(batch)[1:]
 
-    def placer(self, fit: SpreadFit, cross_fit: bool) -> Callable[[Batch], Region]:
-        scale, baseline = fit.rehearsal(cross_fit), None if self.center is None else self.clues.target.mean
+    def placer(self, fit: ScaleFit, cross_fit: bool) -> Callable[[Batch], Region]:
+        scale, baseline = fit.held_out_scale(cross_fit), None if self.center is None else self.features.target.mean
         return lambda batch: AdaptiveRegion(self._remembered(batch)[0], scale(batch), baseline=baseline)
 
-    def _remembered(self, batch: Batch) -> tuple[Floats, Floats, Clues]:
+    def _remembered(self, batch: Batch) -> tuple[Floats, Floats, ScaleFeatures]:
         return batch.remember(self, lambda: self._compute(batch))
 
-    def _compute(self, batch: Batch) -> tuple[Floats, Floats, Clues]:
+    def _compute(self, batch: Batch) -> tuple[Floats, Floats, ScaleFeatures]:
         residuals: Floats
         if self.center is None:
-            residuals, novelty = self.growth * (batch.errors - self.clues.target.baseline(batch)), None
+            residuals, novelty = self.growth * (batch.errors - self.features.target.baseline(batch)), None
         else:
             residuals, novelty = self.center.left_out(batch)
         center = batch.errors - residuals
         if batch.observed is not None:
             residuals *= batch.observed
-        return center, residuals, self.clues.of(batch, center, novelty)
+        return center, residuals, self.features.of(batch, center, novelty)
 
 
 def _quiet_level(target: Target, sketch: Sketch, residuals: Floats) -> float | None:
-    if target.relief is None:
+    if target.local_features is None:
         return None
     probes, rows = spaced(len(target.unit), PROBE_CELLS), spaced(len(residuals), TUNING_SAMPLES)
     predictions = target.mean_prediction[probes] + target.unit[probes] * sketch.predictions[rows]
-    return target.relief.quiet_level(predictions, residuals[rows], probes)
+    return target.local_features.quiet_level(predictions, residuals[rows], probes)
 
 
 def _sketch(
@@ -154,9 +154,15 @@ def _sketch(
     def step(batch: Batch) -> tuple[Floats, ...]:
         errors = (batch.errors[:, probes] - target.mean[probes]) / unit
         predictions = (np.take(batch.prediction, cells, axis=1) - target.mean_prediction[cells]) / unit
-        slopes = errors if target.relief is None else target.relief.measure(batch).slope[:, probes].astype(float)
+        slopes = (
+            errors
+            if target.local_features is None
+            else target.local_features.measure(batch).slope[:, probes].astype(float)
+        )
         return joined_coordinates(embeddings, batch), errors, predictions, slopes
 
     coordinates, errors, predictions, slopes = samples.scan("Sketching the errors", step, [STACK] * 4)
     stencil, errors = fit_stencil(samples.grid, predictions, errors) if filtered else (None, errors)
-    return Sketch(coordinates, errors, predictions[:, 0].copy(), None if target.relief is None else slopes), stencil
+    return Sketch(
+        coordinates, errors, predictions[:, 0].copy(), None if target.local_features is None else slopes
+    ), stencil

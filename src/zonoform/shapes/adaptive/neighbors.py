@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
 from zonoform._types import Floats, Indices
 from zonoform.blocks.batch import Batch
-from zonoform.blocks.resources import table_rows
 from zonoform.blocks.samples import Samples
-from zonoform.shapes.adaptive.picking import TUNING_SAMPLES, first_best, spaced
-from zonoform.shapes.adaptive.relief import Relief, fit_texture
-from zonoform.shapes.embedding import Embedding, distances, fit_embedding
+from zonoform.memory import table_rows
+from zonoform.shapes.adaptive.local_features import LocalFeatures, fit_texture
+from zonoform.shapes.statistics.embedding import Embedding, distances, fit_embedding
+from zonoform.shapes.statistics.subsampling import TUNING_SAMPLES, first_best, spaced
 from zonoform.stored import Stored
 
 # For each source: how many components, the power of their spread that they are divided by, and the source's weight.
@@ -25,7 +26,7 @@ _RECIPES: list[Recipe] = [
     {"y_pred": (16, 0.0, 1.0), "X": (16, 0.0, 1.0)},
 ]
 _COMPONENTS = 64
-_NEIGHBORS = 64
+_NEIGHBORS: Final = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +75,15 @@ class Neighbors(Stored, tag="neighbors"):
         )
 
 
-def fit_embeddings(samples: Samples, rng: np.random.Generator) -> tuple[tuple[Embedding, ...], Relief | None]:
-    """The embedding of the predictions, then those of their texture and of the inputs if any; and the relief."""
+def fit_embeddings(samples: Samples, rng: np.random.Generator) -> tuple[tuple[Embedding, ...], LocalFeatures | None]:
+    """The embedding of the predictions, of their texture and of any inputs; and the local features."""
     embeddings = [fit_embedding(samples, "y_pred", min(_COMPONENTS, table_rows(samples.cells)), rng)]
-    relief = Relief.of(samples.grid, embeddings[0])
-    if relief is not None:
-        embeddings.append(fit_texture(samples, relief))
+    local_features = LocalFeatures.of(samples.grid, embeddings[0])
+    if local_features is not None:
+        embeddings.append(fit_texture(samples, local_features))
     if samples.offers("X") and (grid := samples.intake.input_grid) is not None:
         embeddings.append(fit_embedding(samples, "X", min(_COMPONENTS, table_rows(grid.cells)), rng))
-    return tuple(embeddings), relief
+    return tuple(embeddings), local_features
 
 
 def joined_coordinates(embeddings: Sequence[Embedding], batch: Batch) -> Floats:

@@ -7,9 +7,9 @@ import numpy as np
 from zonoform._types import Floats
 from zonoform.blocks.batch import Batch
 from zonoform.shapes.adaptive.center import Regression, Target
-from zonoform.shapes.adaptive.spread import SCALE_ROUNDING, Clues, Spread, single
-from zonoform.shapes.band import BandRegion
+from zonoform.shapes.adaptive.scale_model import SCALE_ROUNDING, ScaleFeatures, ScaleModel, absolute_float32
 from zonoform.shapes.base import Shape
+from zonoform.shapes.cellwise.band import BandRegion
 from zonoform.stored import Stored
 
 
@@ -21,11 +21,11 @@ class AdaptiveRegion(BandRegion):
 
 
 @dataclass(frozen=True, eq=False)
-class FieldClues(Stored, tag="field-clues"):
-    """Which clues a field's scale is given.
+class FieldFeatures(Stored, tag="field-clues"):
+    """Which features a field's scale is given.
 
     Attributes:
-        quiet_level: The value of the relief at which errors are least, if there is one.
+        quiet_level: The standardized prediction at which errors are least, if there is one.
         uses_scale: Whether the user's own scale is among them.
     """
 
@@ -33,56 +33,56 @@ class FieldClues(Stored, tag="field-clues"):
     quiet_level: float | None
     uses_scale: bool
 
-    def of(self, batch: Batch, center: Floats, novelty: Floats | None) -> Clues:
-        """The relief of the prediction, the size of the correction, the user's scale, and how new the sample is."""
-        target, relief = self.target, self.target.relief
+    def of(self, batch: Batch, center: Floats, novelty: Floats | None) -> ScaleFeatures:
+        """The local features, the size of the correction, the user's scale, and how new the sample is."""
+        target, local_features = self.target, self.target.local_features
         fields, levels = [], []
-        if relief is not None:
-            features = relief.measure(batch)
+        if local_features is not None:
+            features = local_features.measure(batch)
             fields += [features.steep, features.slope, features.rough]
             levels += [features.steep.max(axis=1), features.ripple]
             if self.quiet_level is not None:
-                fields.append(relief.height(batch, self.quiet_level))
+                fields.append(local_features.height(batch, self.quiet_level))
         if novelty is not None:
-            fields.append(single((center - target.mean) / target.unit))
+            fields.append(absolute_float32((center - target.mean) / target.unit))
             levels.append(novelty)
         else:
             levels.append(np.sqrt(np.mean(((batch.prediction - target.mean_prediction) / target.unit) ** 2, axis=1)))
         if self.uses_scale and batch.scale is not None:
             if batch.scale.shape[1] == len(target.unit):
-                fields.append(single(batch.scale / target.unit))
+                fields.append(absolute_float32(batch.scale / target.unit))
             else:
                 levels.append(batch.scale[:, 0] / target.unit.mean())
-        return Clues(fields, levels, target.emphasis(batch), relief.blur if relief else None)
+        return ScaleFeatures(fields, levels, target.emphasis(batch), local_features.blur if local_features else None)
 
 
 @dataclass(frozen=True, eq=False)
-class AdaptiveShape(Shape, tag="adaptive-shape"):
+class AdaptiveShape(Shape, tag="adaptive-shape", stored_as={"features": "clues", "scale_model": "spread"}):
     """The score is `max |error - centre| / scale`, both of which depend on the sample."""
 
-    clues: FieldClues
+    features: FieldFeatures
     regression: Regression | None
-    spread: Spread
+    scale_model: ScaleModel
 
     def place(self, batch: Batch) -> AdaptiveRegion:
-        target = self.clues.target
+        target = self.features.target
         center, novelty = target.baseline(batch), None
         if self.regression is not None:
             estimate, novelty = self.regression.estimate(batch)
             center = target.decode(estimate, batch)
-        scale = self.spread.scale(batch, self.clues.of(batch, center, novelty))
+        scale = self.scale_model.scale(batch, self.features.of(batch, center, novelty))
         return AdaptiveRegion(center, scale, baseline=None if self.regression is None else target.mean)
 
     def describe(self) -> str:
-        center = "the mean error as its centre" if self.clues.target.mean.any() else "no correction of the centre"
+        center = "the mean error as its centre" if self.features.target.mean.any() else "no correction of the centre"
         extras = f", using {' and '.join(sorted(self.needs))}" if self.needs else ""
-        corrected = self.regression is not None or self.clues.target.stencil is not None
+        corrected = self.regression is not None or self.features.target.stencil is not None
         return f"adaptive band with {'a corrected centre' if corrected else center}{extras}"
 
     @property
     def needs(self) -> frozenset[str]:
-        sources = {embedding.source for embedding in self.spread.neighbors.metric.embeddings} & {"X"}
-        return frozenset(sources | {"scale"} if self.clues.uses_scale else sources)
+        sources = {embedding.source for embedding in self.scale_model.neighbors.metric.embeddings} & {"X"}
+        return frozenset(sources | {"scale"} if self.features.uses_scale else sources)
 
     @property
     def rounding(self) -> float:

@@ -6,15 +6,16 @@ Every cell of every sample teaches the same few coefficients, so this works wher
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Final
 
 import numpy as np
 
 from zonoform._types import Floats, Indices
-from zonoform.blocks.grid import SHORTEST_AXIS, Grid
+from zonoform.fields.grid import SHORTEST_AXIS, Grid
 from zonoform.stored import Stored
 
-_SHIFTS = (-3, -2, -1, 1, 2, 3)
-_MOST_AXES = 3
+_SHIFTS: Final = (-3, -2, -1, 1, 2, 3)
+_MOST_AXES: Final = 3
 # A filter must shrink the errors to this share to be kept.
 _WORTHWHILE = 0.95
 

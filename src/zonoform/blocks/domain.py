@@ -1,0 +1,174 @@
+"""What a model knows about the user's data apart from its errors: the layout of fields and inputs, and their masks."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from zonoform._types import Bools, Floats, Indices
+from zonoform.blocks.batch import Batch, Intake
+from zonoform.blocks.samples import Samples, Source
+from zonoform.blocks.scan import Raw, Scan
+from zonoform.errors import InputError
+from zonoform.fields.grid import Grid
+from zonoform.fields.layout import Layout
+from zonoform.fields.rows import Rows, match_samples
+from zonoform.stored import from_state, to_state
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The layout and the cells in use of the field and of `X`, and any stand-ins for stray missing values.
+
+    Attributes:
+        scale_per_sample: Whether the user's `scale` was one number for each sample, and not a field.
+    """
+
+    layout: Layout
+    grid: Grid
+    input_layout: Layout | None = None
+    input_grid: Grid | None = None
+    stand_ins: Mapping[str, Floats] | None = None
+    scale_per_sample: bool = False
+
+    @classmethod
+    def of(cls, y_true: Any, y_pred: Any, X: Any, scale: Any = None) -> "Domain":
+        """The layouts of these data, with no mask yet."""
+        layout = Layout.of(y_true, "y_true").refined(y_pred, "y_pred")
+        inputs = None if X is None else Layout.of(X, "X")
+        return cls(layout, _grid(layout), inputs, None if inputs is None else _grid(inputs), None, is_flat(scale))
+
+    def refined(self, y_true: Any, y_pred: Any, X: Any) -> "Domain":
+        """This domain with the names, coordinates and units that only these data have. No cell moves."""
+        inputs = self.input_layout if X is None or self.input_layout is None else self.input_layout.refined(X, "X")
+        return replace(
+            self, layout=self.layout.refined(y_true, "y_true").refined(y_pred, "y_pred"), input_layout=inputs
+        )
+
+    def learning_sources(self, y_true: Any, y_pred: Any, X: Any, scale: Any = None) -> dict[str, Rows]:
+        """All that was given. Shuffling the labelled samples of one input does not change the order, nor a split."""
+        given = {"y_true": y_true, "X": X, "scale": scale}
+        sources = self.sources(frozenset(["y_true", *(n for n in given if given[n] is not None)]), y_pred, **given)
+        labels = sources["y_pred"].labels
+        if labels is None or (labels[:-1] <= labels[1:]).all() or any(r.labels is None for r in sources.values()):
+            return sources
+        truth = self.layout.rows(y_true, "y_true")
+        return {name: truth if name == "y_true" else match_samples(truth, rows) for name, rows in sources.items()}
+
+    def sources(self, needs: frozenset[str], y_pred: Any, **others: Any) -> dict[str, Rows]:
+        """`y_pred`, and those of `y_true`, `X` and `scale` that are needed, as rows in the order of `y_pred`."""
+        sources = {"y_pred": self.layout.rows(y_pred, "y_pred")}
+        for name in sorted(needs):
+            data = others[name]
+            if data is None:
+                cause = "is needed" if name == "y_true" else "was used to fit this model, so every sample needs it"
+                raise InputError(f"{name} {cause}. Pass {name}, with the same samples as y_pred.")
+            layout = self.input_layout if name == "X" and self.input_layout else self.layout
+            if name == "scale" and self.grid.all_cells > 1 and is_flat(data) != self.scale_per_sample:
+                form = "one number for each sample" if self.scale_per_sample else "shaped like y_pred"
+                raise InputError(f"scale was {form} when this model was fitted, and here it is not. Pass it that way.")
+            if name == "scale" and is_flat(data):
+                layout = Layout.of(data, name)
+            sources[name] = match_samples(sources["y_pred"], layout.rows(data, name))
+        return sources
+
+    def samples(self, sources: Mapping[str, Source], rows: Indices, block_mb: float) -> Samples:
+        """The `rows` of `sources`, to be checked and masked as they are read."""
+        locate: dict[str, Callable[[int], str]] = dict.fromkeys(sources, self.layout.describe_cell)
+        if self.input_layout is not None:
+            locate["X"] = self.input_layout.describe_cell
+        input_grid = self.input_grid if "X" in sources else None
+        return Samples(sources, Intake(self.grid, input_grid, locate, self.stand_ins), rows, block_mb)
+
+    def masked(self, fit: Samples, skip: bool) -> "Domain":
+        """This domain without the cells that are missing in all of the `fit` samples; with stand-ins if `skip`."""
+        domain = replace(self, grid=replace(self.grid, keep=_present(fit, "y_true")))
+        if self.input_grid is not None:
+            domain = replace(domain, input_grid=replace(self.input_grid, keep=_present(fit, "X")))
+        if not skip:
+            return domain
+        unfilled = replace(domain, stand_ins={}).samples(fit.sources, fit.rows, fit.block_mb)
+        stand_ins = {"errors": _mean_error(unfilled), "y_pred": domain.grid.select(_mean(fit, "y_pred"))}
+        if domain.input_grid is not None:
+            stand_ins["X"] = domain.input_grid.select(_mean(fit, "X"))
+        return replace(domain, stand_ins=stand_ins)
+
+    def state(self) -> dict[str, Any]:
+        """Plain values and arrays for the model file."""
+        return {
+            "layout": self.layout.state(),
+            "grid": to_state(self.grid),
+            "input_layout": None if self.input_layout is None else self.input_layout.state(),
+            "input_grid": to_state(self.input_grid),
+            "stand_ins": None if self.stand_ins is None else dict(self.stand_ins),
+            "scale_per_sample": self.scale_per_sample,
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Domain":
+        """The inverse of `state`."""
+        inputs = None if state["input_layout"] is None else Layout.from_state(state["input_layout"])
+        grids = from_state(state["grid"]), from_state(state["input_grid"])
+        layout = Layout.from_state(state["layout"])
+        return cls(layout, grids[0], inputs, grids[1], state["stand_ins"], state["scale_per_sample"])
+
+
+def require_observed(batch: Batch) -> None:
+    """Refuse a sample without one observed cell. It is in every set, and would narrow the sets of the others."""
+    if batch.observed is not None and not (seen := batch.observed.any(axis=1)).all():
+        raise InputError(
+            f"Sample {batch.rows[seen.argmin()]} has no cell where both y_true and y_pred are known, so it cannot be "
+            "scored. Remove the samples that are wholly missing."
+        )
+
+
+def _grid(layout: Layout) -> Grid:
+    return Grid(tuple(segment.shape for segment in layout.segments))
+
+
+def _alone(samples: Samples, name: str) -> Samples:
+    return replace(samples, sources={name: samples.sources[name]})
+
+
+def is_flat(data: Any) -> bool:
+    """Whether `data` has one number for each sample."""
+    if isinstance(data, list | tuple):
+        return bool(data) and np.isscalar(data[0])
+    return bool(getattr(data, "ndim", None) == 1)
+
+
+def _present(fit: Samples, name: str) -> Bools | None:
+    """The cells of one source that have a value in some sample; None if all do."""
+
+    def over(samples: Samples) -> Bools:
+        scan = Scan(samples.block_rows, lambda _, raw: (~np.isnan(raw[name]).all(axis=0),), (np.logical_or,))
+        return np.asarray(_alone(samples, name).run("Looking for a mask", scan)[0])
+
+    # A masked cell is missing in the first sample too, so complete data needs no pass.
+    if over(fit.subset(slice(1))).all() or (keep := over(fit)).all():
+        return None
+    if not keep.any():
+        raise InputError(
+            f"{name} is missing (NaN) in every cell of every fit sample. Check that it is the right array."
+        )
+    return keep
+
+
+def _mean(fit: Samples, name: str) -> Floats:
+    def step(_: Indices, raw: Raw) -> tuple[Floats, Floats]:
+        known = np.isfinite(raw[name])
+        return np.where(known, raw[name], 0).sum(axis=0, dtype=float), known.sum(axis=0)
+
+    total, count = _alone(fit, name).run("Averaging what was observed", Scan(fit.block_rows, step, (np.add, np.add)))
+    return np.asarray(total / np.maximum(count, 1))
+
+
+def _mean_error(unfilled: Samples) -> Floats:
+    def step(batch: Batch) -> tuple[Floats, Floats]:
+        require_observed(batch)
+        observed = np.ones(batch.errors.shape, bool) if batch.observed is None else batch.observed
+        return batch.errors.sum(axis=0), observed.sum(axis=0)
+
+    total, count = unfilled.scan("Averaging what was observed", step, [np.add, np.add])
+    return np.asarray(total / np.maximum(count, 1))

@@ -1,1 +1,0 @@
-"""Ranks, p-values, the conformalizer and its prediction sets."""

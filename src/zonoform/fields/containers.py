@@ -1,0 +1,284 @@
+"""Take apart what the user passed (an array, a table, a labelled array or several) into arrays and their labels."""
+
+import base64
+import re
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from zonoform._types import Array
+from zonoform.errors import InputError
+from zonoform.fields.description import COLUMN, Coordinate, Description, Variable
+from zonoform.fields.floats import as_floats, float_type, is_instance
+from zonoform.fields.labels import is_numbering, plain_labels
+from zonoform.fields.sources import Source, open_source
+
+Kind = Literal["array", "dict", "Series", "DataFrame", "DataArray", "Dataset"]
+
+_DEFAULT_DIM = re.compile(r"(?:phony_)?dim_(\d+)")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One array of a container. `dims` names all of its axes, that of the samples too."""
+
+    name: str | None
+    source: Source
+    dims: tuple[str, ...] | None = None
+    units: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Container:
+    """One input. `original` lends its labels to results; it is None where there are none, so as to hold nothing."""
+
+    kind: Kind
+    members: tuple[Member, ...]
+    original: Any = None
+
+    @property
+    def is_xarray(self) -> bool:
+        return self.kind in ("DataArray", "Dataset")
+
+    @property
+    def chosen(self) -> bool:
+        """Whether the user listed the columns, and so gave their order a meaning."""
+        return self.is_xarray and bool(self.original.encoding.get("chosen_columns"))
+
+    def key(self, name: str) -> Any:
+        """xarray's own key for a dimension or coordinate, which need not be text."""
+        return next(key for key in (*self.original.dims, *self.original.coords) if str(key) == name)
+
+
+@dataclass(frozen=True, eq=False)
+class SampleAxis:
+    """Where a container's samples lie, and their labels."""
+
+    axes: tuple[int, ...]
+    count: int
+    dim: str | None = None
+    labels: Array | None = field(default=None, repr=False)
+    numbered: bool = False
+
+
+def open_container(data: Any, name: str) -> Container:
+    """The arrays in `data`, of which nothing is read if they are in files."""
+    if isinstance(data, np.ndarray) and not hasattr(data, "unit"):
+        return Container("array", (Member(None, open_source(data, name)),))
+    if data is None:
+        raise InputError(f"{name} is None, but an array is needed.")
+    if is_instance(data, "xarray", "Variable"):
+        import xarray as xr
+
+        data = xr.DataArray(data)
+    if is_instance(data, "xarray", "DataArray"):
+        return Container("DataArray", (_member(data.name, data.variable, name),), data)
+    if is_instance(data, "xarray", "Dataset"):
+        return _dataset(data, name)
+    if is_instance(data, "polars", "DataFrame") or is_instance(data, "pyarrow", "Table"):
+        data = data.to_pandas()
+    if is_instance(data, "pandas", "Series"):
+        label = None if data.name is None else str(data.name)
+        return Container("Series", (Member(label, open_source(_column(data, name), name)),), data)
+    if is_instance(data, "pandas", "DataFrame"):
+        return Container("DataFrame", (Member(None, open_source(_table(data, name), name), ("", COLUMN)),), data)
+    if is_instance(data, "zarr", "Group") or is_instance(data, "h5py", "Group"):
+        raise InputError(f"{name} is a group that holds {list(data)!r:.200}. Choose an array, as in {name}['u'].")
+    if isinstance(data, Mapping):
+        return _mapping(data, name)
+    return Container("array", (_member(None, data, name),))
+
+
+def _member(key: Any, data: Any, name: str) -> Member:
+    if is_instance(data, "h5py", "Dataset") and not data.id.valid:
+        raise InputError(f"{name} belongs to an HDF5 file that is closed. Keep the file open while it is in use.")
+    attrs = getattr(data, "attrs", {})
+    if np.any(attrs.get("scale_factor", 1) != 1) or np.any(attrs.get("add_offset", 0) != 0):
+        raise InputError(
+            f"{name} holds packed values: it has a scale_factor or add_offset attribute. Open it with xarray, which "
+            "unpacks them (xarray.decode_cf does so afterwards), or remove the attribute if they are unpacked already."
+        )
+    source = open_source(data, name, _fills(attrs))
+    is_variable = is_instance(data, "xarray", "Variable")
+    dims = tuple(map(str, data.dims)) if is_variable else None
+    if dims is not None and len(set(dims)) < len(dims):
+        raise InputError(f"{name} has the dimensions {dims}, but each needs its own name. Rename them.")
+    units = attrs.get("units")
+    # Asking a variable for its `data` would load a file.
+    values = data._data if is_variable else data
+    if is_instance(values, "pint", "Quantity") or is_instance(values, "netCDF4", "Variable"):
+        units = getattr(values, "units", None)
+    elif is_instance(values, "astropy.units", "Quantity"):
+        units = values.unit
+    return Member(None if key is None else str(key), source, dims, _units(units))
+
+
+def _units(units: Any) -> str | None:
+    text = units.decode(errors="replace") if isinstance(units, bytes) else "" if units is None else str(units)
+    return None if text.strip().lower() in ("", "unknown") else text.strip()
+
+
+def _fills(attrs: Mapping[str, Any]) -> tuple[float, ...]:
+    """The values that the CF attributes of data that were not decoded declare missing."""
+    fills: list[float] = []
+    for stated in (attrs.get("_FillValue"), attrs.get("missing_value")):
+        if isinstance(stated, str) and re.fullmatch(r"[\w+/]{11}=", stated, re.ASCII):
+            # This is how xarray writes a float's fill value to Zarr 3.
+            stated = struct.unpack("<d", base64.b64decode(stated))
+        values = np.asarray(stated).ravel()
+        if values.dtype.kind in "iuf":
+            fills += [value for value in values.tolist() if value == value]
+    return tuple(fills)
+
+
+def _dataset(data: Any, name: str) -> Container:
+    # Cell bounds and map projections describe the grid. They are no part of the field.
+    named = [
+        holder.get(attribute)
+        for variable in data.variables.values()
+        for holder in (variable.attrs, variable.encoding)
+        for attribute in ("bounds", "grid_mapping", "climatology")
+    ]
+    data = data.set_coords([key for key in named if isinstance(key, str) and key in data.data_vars])
+    if not data.data_vars:
+        raise InputError(f"{name} is a Dataset without data variables. Pass one that holds the field.")
+    members = (_member(key, data.variables[key], f"{name}[{key!r}]") for key in data.data_vars)
+    return Container("Dataset", tuple(members), data)
+
+
+def _mapping(data: Mapping[Any, Any], name: str) -> Container:
+    if not data or not all(isinstance(key, str) for key in data):
+        raise InputError(f"{name} is a mapping with the keys {list(data)!r:.80}, but names of variables are needed.")
+    values = dict(data)
+    if all(is_instance(value, "xarray", "DataArray") for value in values.values()):
+        import xarray as xr
+
+        try:
+            joined = xr.merge(
+                [value.to_dataset(name=key) for key, value in values.items()], join="exact", compat="equals"
+            )
+        except ValueError as error:
+            raise InputError(f"The variables of {name} disagree on a coordinate ({error}). Align them.") from error
+        return _dataset(joined, name)
+    members = []
+    for key, value in values.items():
+        inner = open_container(value, f"{name}[{key!r}]")
+        if inner.kind != "array":
+            raise InputError(
+                f"{name}[{key!r}] is a {inner.kind}, whose labels would be lost here. "
+                "Pass a Dataset, a DataFrame or a dict of plain arrays."
+            )
+        members.append(Member(key, inner.members[0].source, None, inner.members[0].units))
+    return Container("dict", tuple(members))
+
+
+def _column(series: Any, name: str) -> Array:
+    import pandas as pd
+
+    if isinstance(series.dtype, np.dtype):
+        values = series.to_numpy()
+    elif pd.api.types.is_numeric_dtype(series.dtype):
+        # With a gap among them, pandas would round large integers to floats before they could be checked.
+        missing = series.isna().to_numpy()
+        present = series[~missing].to_numpy()
+        present = as_floats(present, float_type(present.dtype, name), name)
+        values = np.full(len(series), np.nan, present.dtype)
+        values[~missing] = present
+    else:
+        raise InputError(f"{name} has the type {series.dtype}, but numbers are needed. Convert it with .astype(float).")
+    return as_floats(values, float_type(values.dtype, name), name)
+
+
+def _table(frame: Any, name: str) -> Array:
+    types = set(frame.dtypes)
+    if len(types) <= 1 and all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in types):
+        return np.asarray(frame.to_numpy())
+    columns = []
+    for label, series in frame.items():
+        try:
+            columns.append(_column(series, f"Column {label!r} of {name}"))
+        except InputError as error:
+            raise InputError(f"{error} If it holds labels, use {name}.set_index({label!r}), or drop it.") from None
+    return np.stack(columns, axis=1)
+
+
+def _is_unnamed(dims: tuple[str, ...], variable: str | None) -> bool:
+    """Whether these names are made up: xarray's `dim_1`, or `u_dim_1` where a file's arrays differ in length."""
+    return all(_DEFAULT_DIM.fullmatch(dim.removeprefix(f"{variable}_")) for dim in dims)
+
+
+def locate_samples(container: Container, name: str, dim: str | None = None) -> SampleAxis:
+    """The samples, which lie along `dim` if it is given and along the first axis otherwise."""
+    for member in container.members:
+        if not member.source.shape or 0 in member.source.shape:
+            what = "empty" if member.source.shape else "a single number"
+            raise InputError(
+                f"{member.source.name} is {what} (shape {member.source.shape}), but an array of shape "
+                "(samples, *field_shape) with at least one sample and one cell is needed. "
+                + ("Check how it was selected." if member.source.shape else "Put it in a list, or leave it out.")
+            )
+    axes, index = [0] * len(container.members), None
+    if container.is_xarray:
+        dim = dim or (container.members[0].dims or ("",))[0]
+        for place, member in enumerate(container.members):
+            if dim not in (member.dims or ()):
+                raise InputError(
+                    f"{member.source.name} has the dimensions {member.dims}, without the sample dimension {dim!r}. "
+                    f"Choose the variables of the field, as in {name}[['u', 'v']], and put the samples first."
+                )
+            axes[place] = (member.dims or ()).index(dim)
+        key = container.key(dim)
+        if key in container.original.coords and container.original[key].dims == (key,):
+            index = container.original.indexes.get(key, container.original[key].variable)
+    elif container.original is not None:
+        index = container.original.index
+    counts = {member.source.name: member.source.shape[a] for member, a in zip(container.members, axes, strict=True)}
+    if len(set(counts.values())) > 1:
+        raise InputError(f"The variables of {name} differ in their number of samples: {counts}. Put the samples first.")
+    labels = None if index is None else plain_labels(index)
+    numbered = labels is not None and is_instance(index, "pandas", "RangeIndex") and is_numbering(labels)
+    return SampleAxis(tuple(axes), next(iter(counts.values())), dim, None if numbered else labels, numbered)
+
+
+def describe(container: Container, samples: SampleAxis | None) -> Description:
+    """One field of the container. Without `samples`, the container is one field."""
+    coordinates = _coordinates(container, samples)
+    variables = []
+    for place, member in enumerate(container.members):
+        axes = [axis for axis in range(len(member.source.shape)) if samples is None or axis != samples.axes[place]]
+        dims = None if member.dims is None else tuple(member.dims[axis] for axis in axes)
+        if dims and _is_unnamed(dims, member.name) and not any(set(dims) & set(c.dims) for c in coordinates.values()):
+            _check_stored_order(dims, member.source.name)
+            dims = None
+        shape = tuple(int(member.source.shape[axis]) for axis in axes)
+        variables.append(Variable(member.name, shape, dims or None, member.units, member.source.dtype.kind == "c"))
+    return Description(tuple(variables), coordinates)
+
+
+def _check_stored_order(dims: tuple[str, ...], name: str) -> None:
+    numbers = [int(dim.rpartition("_")[2]) for dim in dims]
+    if numbers != sorted(numbers):
+        raise InputError(
+            f"{name} has xarray's default dimension names in a changed order, {dims}, so it is unclear whether names "
+            "or positions count. Name the dimensions with .rename(), or pass .values to go by position."
+        )
+
+
+def _coordinates(container: Container, samples: SampleAxis | None) -> dict[str, Coordinate]:
+    if container.kind == "DataFrame":
+        return {COLUMN: Coordinate((COLUMN,), plain_labels(container.original.columns))}
+    if not container.is_xarray:
+        return {}
+    field_dims = {dim for member in container.members for dim in member.dims or ()} - {samples and samples.dim}
+    coordinates = {}
+    for key, coordinate in container.original.coords.items():
+        dims = tuple(map(str, coordinate.dims))
+        # Of single values only levels and lead times describe the field. Dates and tags change from run to run.
+        if set(dims) <= field_dims and (dims or (samples is not None and coordinate.dtype.kind in "iufm")):
+            is_index = dims == (str(key),) and key in container.original.indexes
+            values = plain_labels(container.original.indexes[key] if is_index else coordinate.to_numpy())
+            coordinates[str(key)] = Coordinate(dims, values, _units(coordinate.attrs.get("units")))
+    return coordinates

@@ -1,0 +1,183 @@
+"""One input seen as flat float rows, read a block at a time."""
+
+import copy
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from zonoform._types import Array, Floats, Indices
+from zonoform.errors import GuaranteeWarning, InputError
+from zonoform.fields.containers import Container, SampleAxis
+from zonoform.fields.description import Description
+from zonoform.fields.floats import as_floats
+from zonoform.fields.labels import LabelMismatch, is_shuffled_numbering, pairing
+from zonoform.fields.matching import Match, check_same_reading
+from zonoform.fields.sources import DaskSource, Source
+from zonoform.fields.wrapping import attach_labels, flatten, split, strip_labels, unflatten
+
+Index = Array | slice
+
+
+class Rows:
+    """A lazy `(samples, cells)` view of one input, with the cells in the order of a layout. See `Layout.rows`.
+
+    Attributes:
+        name: What the input is called in messages.
+        shape: `(samples, cells)`.
+        dtype: float32 if that holds every value exactly, else float64.
+        labels: The sample labels `(samples,)` as numbers, dates or text, or None.
+        sample_dim: The name of the sample dimension of an xarray object, else None.
+        in_memory: Whether reading touches neither a file nor a cluster.
+    """
+
+    def __init__(self, name: str, container: Container, samples: SampleAxis, layout: Description, match: Match) -> None:
+        self._container, self._samples, self._layout, self._match = container, samples, layout, match
+        self._sources = [(container.members[p.member].source, samples.axes[p.member]) for p in match.placements]
+        # The input's own place of each sample, once `match_samples` has changed their order.
+        self._order: Indices | None = None
+        self.name = name
+        self.shape = (samples.count, sum(variable.cells for variable in layout.variables))
+        single = all(source.dtype.char in "fF" for source, _ in self._sources)
+        self.dtype: np.dtype[Any] = np.dtype(np.float32 if single else np.float64)
+        self.labels = samples.labels
+        self.sample_dim = samples.dim
+        self.in_memory = all(source.in_memory for source, _ in self._sources)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def read(self, index: Index) -> Floats:
+        """The rows `(b, cells)` at `index`, NaN where missing. They may be the user's memory: never write to them."""
+        places = self._places(index)
+        blocks = [source.samples(places, axis) for source, axis in self._sources]
+        return flatten(*blocks, placements=self._match.placements, flat_type=self.dtype)
+
+    def fields(self, index: Index) -> Any:
+        """The samples at `index` as `(b, *field_shape)` in the layout's order, or a dict for several variables."""
+        flat = self.read(index)
+        blocks = split(flat, self._layout.variables)
+        return (
+            blocks[0] if len(blocks) == 1 else {v.name: b for v, b in zip(self._layout.variables, blocks, strict=True)}
+        )
+
+    @cached_property
+    def dask(self) -> Any:
+        """All rows as a Dask array with whole fields in each chunk, or None if the input is not backed by Dask."""
+        if not any(isinstance(source, DaskSource) for source, _ in self._sources):
+            return None
+        import dask.array as da
+
+        arrays = [_lazy_fields(source, axis) for source, axis in self._sources]
+        chunks = min((array.chunks[0] for array in arrays), key=max)
+        arguments: list[Any] = []
+        for place, array in enumerate(arrays):
+            arguments += [array.rechunk({0: chunks}), ("sample", *(f"{place}.{a}" for a in range(1, array.ndim)))]
+        flat = da.blockwise(
+            flatten,
+            ("sample", "cell"),
+            *arguments,
+            new_axes={"cell": self.shape[1]},
+            concatenate=True,
+            meta=np.empty((0, 0), self.dtype),
+            placements=self._match.placements,
+            flat_type=self.dtype,
+        )
+        return flat if self._order is None else flat[self._order]
+
+    def wrap(self, flat: Any, index: Index | int | None = None) -> Any:
+        """Rows `(b, cells)` in the kind, order and labels of this input, for its samples `index`.
+
+        None means all samples, and an integer drops the sample axis. A Dask array gives a lazy result.
+        """
+        places = self._places(slice(None) if index is None else index if isinstance(index, slice) else np.ravel(index))
+        count = len(range(len(self))[places]) if isinstance(places, slice) else len(places)
+        single = isinstance(index, int | np.integer)
+        if single:
+            flat = flat.reshape(1, -1)
+        if flat.shape != (count, self.shape[1]):
+            raise ValueError(f"Rows of shape {(count, self.shape[1])} are needed, got {flat.shape}.")
+        blocks = unflatten(flat, self._layout.variables, self._match.placements)
+        chosen = int(places[0]) if single and not isinstance(places, slice) else places
+        return attach_labels(self._container, self._samples, blocks, chosen)
+
+    def wrap_plain(self, flat: Any) -> Any:
+        """Rows `(b, cells)` as a bare array `(b, *field_shape)` in this input's order, or a dict of such arrays."""
+        return strip_labels(self._container, unflatten(flat, self._layout.variables, self._match.placements))
+
+    def _places(self, index: Index) -> slice | Indices:
+        """The input's own samples for `index`: a forward slice, or places from 0 up."""
+        if self._order is not None:
+            return self._order[index]
+        if isinstance(index, slice):
+            start, stop, step = index.indices(len(self))
+            return slice(start, max(start, stop), step) if step > 0 else np.arange(start, stop, step)
+        index = np.asarray(index)
+        if index.ndim == 1 and index.dtype.kind in "iu" and index.size and 0 <= index.min() <= index.max() < len(self):
+            return index.astype(np.intp, copy=False)
+        # Masks, negative places and those out of range behave as they do in NumPy.
+        return np.arange(len(self))[index if index.size else slice(0)]
+
+
+def _lazy_fields(source: Source, axis: int) -> Any:
+    """`source` as a Dask array of floats, `(samples, *field_shape)`, cut only along the samples."""
+    import dask.array as da
+
+    array = source.data
+    if not isinstance(source, DaskSource):
+        array = array.chunk().data if hasattr(array, "chunk") else da.from_array(array)
+    meta = np.empty((0,) * array.ndim, source.dtype)
+    array = da.moveaxis(array.map_blocks(as_floats, source.dtype, source.name, source.fills, meta=meta), axis, 0)
+    if array.numblocks[0] == array.npartitions and isinstance(source, DaskSource):
+        return array
+    return array.rechunk(("auto",) + (-1,) * (array.ndim - 1))
+
+
+def match_samples(reference: Rows, other: Rows) -> Rows:
+    """`other` with its samples in the order of `reference`: by label if both have labels, else as they stand."""
+    names = (reference.name, other.name)
+    if len(reference) != len(other):
+        raise InputError(
+            f"{names[0]} has {len(reference)} samples, but {names[1]} has {len(other)}. Both need the same samples, "
+            "along their first axis."
+        )
+    if reference._layout is other._layout:
+        check_same_reading(reference._match, other._match, names)
+    if reference.labels is None or other.labels is None:
+        _check_positions(reference, other)
+        return other
+    try:
+        order = pairing(reference.labels, other.labels, names)
+    except LabelMismatch as difference:
+        dim = other.sample_dim
+        remedy = f"{names[1]}.drop_vars({dim!r})" if dim else f"{names[1]}.reset_index(drop=True)"
+        raise InputError(
+            f"The sample labels of {names[0]} and {names[1]} differ: {difference}. Select the same samples in both, "
+            f"or, if they do belong together in the order given, pass {remedy}."
+        ) from None
+    if order is None:
+        return other
+    matched = copy.copy(other)
+    matched.__dict__.pop("dask", None)
+    matched._order = order if other._order is None else other._order[order]
+    matched.labels = other.labels[order]
+    return matched
+
+
+def _check_positions(reference: Rows, other: Rows) -> None:
+    """Speak up where samples are paired by position although labels point to another pairing."""
+    for labelled, plain in ((reference, other), (other, reference)):
+        if labelled._order is not None:
+            raise InputError(
+                f"The samples of {labelled.name} were reordered to match by label, and {plain.name} has no labels to "
+                f"say which order it has. Give {plain.name} its sample labels, or put all inputs in one order."
+            )
+        if plain._samples.numbered and labelled.labels is not None and is_shuffled_numbering(labelled.labels):
+            warnings.warn(
+                f"{labelled.name} is indexed 0 to {len(plain) - 1} in a shuffled order and {plain.name} has pandas' "
+                f"default index, so their rows are paired by position. To pair them by index, pass "
+                f"{labelled.name}.sort_index(); to confirm the positions, {labelled.name}.reset_index(drop=True).",
+                GuaranteeWarning,
+                stacklevel=3,
+            )

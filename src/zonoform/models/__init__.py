@@ -1,0 +1,1 @@
+"""The objects that users fit, calibrate and ask for sets."""

@@ -1,0 +1,1 @@
+"""Prediction sets, the questions that they answer, and quantities of interest."""

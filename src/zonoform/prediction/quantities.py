@@ -1,0 +1,238 @@
+"""The ready-made linear quantities, which `zonoform.quantities` exports."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial, wraps
+from numbers import Integral, Real
+from typing import Any, ParamSpec, cast
+
+import numpy as np
+from scipy import sparse
+
+from zonoform._types import Floats, Indices
+from zonoform.blocks.domain import Domain
+from zonoform.checks import check_count
+from zonoform.errors import InputError
+from zonoform.fields.layout import Segment
+from zonoform.prediction.functionals import Functional, Quantity, goes_by_position
+
+_P = ParamSpec("_P")
+
+
+def _picklable(make: Callable[_P, Quantity]) -> Callable[_P, Quantity]:
+    """Lets a recipe, which holds a closure, be pickled as the call that made it."""
+
+    @wraps(make)
+    def remembered(*args: _P.args, **kwargs: _P.kwargs) -> Quantity:
+        return replace(cast("_Recipe", make(*args, **kwargs)), call=partial(remembered, *args, **kwargs))
+
+    return remembered
+
+
+@_picklable
+def mean(weights: Any = None, *, variable: str | None = None) -> Quantity:
+    """The mean over the cells that are not masked.
+
+    Args:
+        weights: Shaped like the field: cell areas, or True inside a region. By default all cells weigh the same.
+        variable: Which variable, where there are several.
+    """
+
+    def build(field: _Field) -> Functional:
+        row = field.weights(1.0 if weights is None else weights)
+        if not row.sum() > 0:
+            raise InputError(
+                f"The weights of {field.name} add up to {row.sum():g} off the mask; a mean needs more than 0."
+            )
+        return Functional(row[None] / row.sum(), True)
+
+    return _Recipe("mean", build, variable, _by_position(weights))
+
+
+@_picklable
+def integral(weights: Any = 1.0, *, variable: str | None = None) -> Quantity:
+    """The sum of `weights * field` over the cells that are not masked.
+
+    Args:
+        weights: The size of each cell, shaped like the field, or one number for all.
+        variable: Which variable, where there are several.
+    """
+    return _Recipe("integral", lambda f: Functional(f.weights(weights)[None], True), variable, _by_position(weights))
+
+
+@_picklable
+def probe(*index: int | str, variable: str | None = None, **coordinates: Any) -> Quantity:
+    """The value in one cell: by index, `probe(3, 7)`, or the nearest by coordinate, `probe(lat=10.0, lon=5.0)`.
+
+    Dates and names must match exactly. A table's column needs only its name: `probe("pressure")`.
+    """
+    if index and coordinates:
+        raise InputError("A probe takes indices or coordinates, not both.")
+
+    def build(field: _Field) -> Functional:
+        named = len(index) == 1 and isinstance(index[0], str) and len(field.segment.dims or ()) == 1
+        labels = dict(zip(field.segment.dims or (), index, strict=True)) if named else coordinates
+        place = field.nearest(labels) if labels else index
+        if len(place) != len(field.segment.shape) or not all(isinstance(number, Integral) for number in place):
+            raise InputError(f"{field.name} needs a whole number for each axis of {field.segment.shape}, got {place}.")
+        return Functional(field.picks(field.select(place)), True)
+
+    return _Recipe("probe", build, variable, any(isinstance(number, Integral) for number in index))
+
+
+@_picklable
+def section(index: Any, *, variable: str | None = None) -> Quantity:
+    """The cells `field[index]`, flat in C order: a line such as `np.s_[:, 10]`, or every other one, `np.s_[::2]`."""
+    return _Recipe("section", lambda field: Functional(field.picks(field.select(index)), False), variable, True)
+
+
+@_picklable
+def differences(axis: int | str = -1, *, spacing: Any = 1.0, variable: str | None = None) -> Quantity:
+    """`np.diff(field, axis=axis) / spacing`, flat in C order; NaN beside a masked cell.
+
+    Args:
+        axis: An axis of the field, by number or name.
+        spacing: The distance between neighbours, one number or one for each gap. With it, this is a derivative.
+        variable: Which variable, where there are several.
+    """
+
+    def build(field: _Field) -> Functional:
+        along = field.axis(axis)
+        gaps, steps = field.segment.shape[along] - 1, np.asarray(spacing)
+        if not gaps:
+            raise InputError(f"{field.name} needs two or more cells along axis {axis!r}, which has one.")
+        valid = steps.dtype.kind in "iuf" and steps.shape in [(), (gaps,)]
+        if not valid or not (np.isfinite(steps) & (steps != 0)).all():
+            raise InputError(f"The spacing of {field.name} must be one number or {gaps} of them, finite and not 0.")
+        left, right = (field.cells.take(np.arange(gaps) + shift, axis=along) for shift in (0, 1))
+        factors = np.broadcast_to(
+            1 / steps.astype(float).reshape(-1, *[1] * (left.ndim - along - 1)), left.shape
+        ).ravel()
+        return Functional(
+            sparse.csr_array(sparse.diags_array(factors) @ (field.picks(right) - field.picks(left))), False
+        )
+
+    return _Recipe("differences", build, variable, True)
+
+
+@_picklable
+def coarsen(factors: int | tuple[int, ...], *, variable: str | None = None) -> Quantity:
+    """The means over blocks of `factors` cells along each axis, flat in C order. Masked cells are left out."""
+
+    def build(field: _Field) -> Functional:
+        shape = field.segment.shape
+        sizes = factors if isinstance(factors, tuple | list) else (factors,) * len(shape)
+        for size in sizes:
+            check_count("A coarsening factor", size, 1)
+        if not shape or len(sizes) != len(shape) or any(n % size for n, size in zip(shape, sizes, strict=True)):
+            raise InputError(f"{field.name} needs a factor that divides each axis of {shape}, got {factors}.")
+        coarse = tuple(length // size for length, size in zip(shape, sizes, strict=True))
+        places = np.indices(shape).reshape(len(shape), -1) // np.array(sizes)[:, None]
+        blocks, used = np.ravel_multi_index(tuple(places), coarse), field.weights(1.0)[field.cells.ravel()]
+        counts = np.bincount(blocks, used)[blocks]
+        # A block that is all masked keeps its cells, and so comes back as NaN.
+        shares = np.where(counts > 0, used / np.maximum(counts, 1), 1)
+        extent = (math.prod(coarse), field.domain.grid.all_cells)
+        return Functional(sparse.csr_array((shares, (blocks, field.cells.ravel())), shape=extent), False)
+
+    return _Recipe("coarsen", build, variable, True)
+
+
+def _by_position(weights: Any) -> bool:
+    return weights is not None and goes_by_position(weights)
+
+
+@dataclass(frozen=True, eq=False)
+class _Field:
+    """The variable that a quantity is taken of."""
+
+    domain: Domain
+    segment: Segment
+    name: str
+
+    @property
+    def cells(self) -> Indices:
+        return self.segment.start + np.arange(math.prod(self.segment.shape)).reshape(self.segment.shape)
+
+    def weights(self, weights: Any) -> Floats:
+        layout, keep = self.domain.layout, self.domain.grid.keep
+        if isinstance(weights, Real):
+            weights = np.full(self.segment.shape, weights)
+        row = layout.weights(weights if len(layout.segments) == 1 else {self.segment.name: weights}, self.name, keep)
+        return row if keep is None else row * keep
+
+    def select(self, index: Any) -> Indices:
+        try:
+            cells = np.ravel(self.cells[index])
+        except (IndexError, TypeError) as error:
+            raise InputError(f"{self.name} does not fit a field of shape {self.segment.shape}: {error}.") from None
+        if not cells.size:
+            raise InputError(f"{self.name} selects no cell of a field of shape {self.segment.shape}.")
+        return cells
+
+    def picks(self, cells: Indices) -> Any:
+        parts = (np.ones(cells.size), cells.ravel(), np.arange(cells.size + 1))
+        return sparse.csr_array(parts, shape=(cells.size, self.domain.grid.all_cells))
+
+    def axis(self, axis: int | str) -> int:
+        dims, count = self.segment.dims or (), len(self.segment.shape)
+        if isinstance(axis, str) and axis in dims:
+            return dims.index(axis)
+        if isinstance(axis, Integral) and -count <= int(axis) < count:
+            return int(axis) % count
+        raise InputError(
+            f"{self.name} names the axis {axis!r}, but the field has the axes {dims or tuple(range(count))}."
+        )
+
+    def nearest(self, coordinates: dict[str, Any]) -> tuple[int, ...]:
+        dims, known = self.segment.dims or (), self.domain.layout.coords
+        if set(coordinates) != set(dims) or not set(dims) <= set(known):
+            remedy = f"Give exactly {', '.join(dims)}" if dims and set(dims) <= set(known) else "Give indices"
+            raise InputError(f"{self.name} gives {', '.join(coordinates)}, which do not name one cell. {remedy}.")
+        return tuple(self._nearest(dim, known[dim], coordinates[dim]) for dim in dims)
+
+    def _nearest(self, dim: str, values: Any, wanted: Any) -> int:
+        if values.dtype.kind in "iuf" and isinstance(wanted, Real):
+            apart = np.abs(values.astype(float) - float(wanted))
+            # Coordinates held as float32 differ from what was typed, also along an axis of one cell.
+            reach = np.abs(np.diff(values.astype(float))).max(initial=0) / 2 + 2e-7 * np.abs(values).max()
+            if apart.min() <= reach:
+                return int(apart.argmin())
+        elif values.dtype.kind not in "iuf":
+            with suppress(ValueError, TypeError, IndexError):
+                label = {"M": np.datetime64, "m": np.timedelta64}.get(values.dtype.kind, str)(wanted)
+                return int(np.flatnonzero(values == label)[0])
+        raise InputError(
+            f"{self.name} is at {dim}={wanted}, off the grid, which runs from {values[0]} to {values[-1]}."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Recipe(Quantity):
+    kind: str
+    build: Callable[[_Field], Functional]
+    variable: str | None
+    positional: bool
+    call: Callable[[], Quantity] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.call, ()
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} of {self.variable or 'the field'}>"
+
+    @property
+    def by_position(self) -> bool:
+        return self.positional
+
+    def functional(self, domain: Domain, name: str) -> Functional:
+        segments = domain.layout.segments
+        chosen = [s for s in segments if s.name == self.variable or (self.variable is None and len(segments) == 1)]
+        if not chosen:
+            names = [segment.name for segment in segments if segment.name]
+            remedy = f"Name one of {names} as its variable" if names else "Leave the variable out"
+            fault = f"is of the variable {self.variable!r}, which the field does not have"
+            raise InputError(f"{name} {fault if self.variable else 'does not say which variable it is of'}. {remedy}.")
+        return self.build(_Field(domain, chosen[0], name))

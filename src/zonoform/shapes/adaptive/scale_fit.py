@@ -1,0 +1,189 @@
+"""Fitting a scale on held-out residuals, without letting any sample's own residual into its features."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoform._types import Floats, Indices
+from zonoform.blocks.batch import Batch
+from zonoform.blocks.samples import Samples
+from zonoform.blocks.scan import STACK
+from zonoform.blocks.tiles import strips
+from zonoform.memory import table_rows
+from zonoform.shapes.adaptive.neighbors import Neighbors
+from zonoform.shapes.adaptive.scale_model import Ingredients, ScaleFeatures, ScaleModel
+from zonoform.shapes.adaptive.scale_weights import Evidence, fit_scale_weights
+from zonoform.shapes.statistics.subsampling import PROBE_CELLS, spaced
+
+# For a batch of fit samples: residuals `(b, cells)` from a centre that has not seen them, and the features.
+HeldOut = Callable[[Batch], tuple[Floats, ScaleFeatures]]
+_STRETCHES = 24
+_FOLDS = 4
+_SMALLEST_SIZE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Neighborhood:
+    """The fit samples in relation to each other.
+
+    Attributes:
+        neighbors: Those that are kept as neighbours.
+        rows: The rows of all fit samples.
+        kept: The places of the neighbours among them.
+        coupling: If residuals are leave-one-out residuals of a regression, its matrix `I - H`.
+    """
+
+    neighbors: Neighbors
+    rows: Indices
+    kept: Indices
+    coupling: Floats | None = None
+
+    def places(self, batch: Batch) -> tuple[Indices, Indices]:
+        """Each sample's place among the fit samples, and among the neighbours or -1."""
+        places = np.searchsorted(self.rows, batch.rows)
+        own = np.minimum(np.searchsorted(self.kept, places), len(self.kept) - 1)
+        return places, np.where(self.kept[own] == places, own, -1)
+
+
+def kept_neighbors(samples: Samples) -> Indices:
+    """The places of as many samples as a table of residuals has room for."""
+    return spaced(len(samples), table_rows(samples.cells))
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """The held-out residuals of the fit samples, from which any one sample can be taken out again."""
+
+    around: Neighborhood
+    held_out: HeldOut
+    unit: Floats
+    table: Floats
+    total: Floats
+
+    def ingredients(self, batch: Batch) -> tuple[Ingredients, Floats]:
+        """The ingredients that each sample would get as a new one, and its absolute residuals."""
+        return batch.remember(self, lambda: self._ingredients(batch))
+
+    def _ingredients(self, batch: Batch) -> tuple[Ingredients, Floats]:
+        residuals, features = self.held_out(batch)
+        residuals = residuals / self.unit
+        own = residuals if features.emphasis is None else residuals / features.emphasis
+        places, among = self.around.places(batch)
+        weights, distance = self.around.neighbors.weights(batch, among)
+        squares, sizes = self._nearby(own, places, weights)
+        others = np.maximum(self.total - _tempered(residuals), 1e-6 * self.total) / (len(self.around.rows) - 1)
+        usual, nearby = np.sqrt(others, dtype=np.float32), np.sqrt(squares, dtype=np.float32)
+        size = np.exp((weights * np.log(sizes)).sum(axis=1))
+        return Ingredients.of(features, usual, nearby, size, distance), np.abs(residuals, dtype=np.float32)
+
+    def _nearby(self, own: Floats, places: Indices, weights: Floats) -> tuple[Floats, Floats]:
+        """The weighted mean of the neighbours' tempered squares, and their sizes."""
+        probes = spaced(own.shape[1], PROBE_CELLS)
+        theirs, coupling, kept = self.table[:, probes], self.around.coupling, self.around.kept
+        if coupling is None:
+            sizes = _sizes(theirs)
+            return self._weighted_squares(weights / sizes), sizes
+        # A neighbour's leave-one-out residual r_j leans on this sample's error, and so betrays its residual r_i. With
+        # both left out it is (r_j - b r_i) / (1 - c), where b = A_ij / A_jj and c = A_ij² / (A_ii A_jj).
+        diagonal, shared, mine = np.diagonal(coupling), coupling[np.ix_(places, kept)], own[:, probes]
+        lean = shared / diagonal[kept]
+        boost = 1 / np.maximum(1 - lean * shared / diagonal[places, None], 1e-4) ** 2
+        mean_squares = (theirs**2).mean(axis=1) + lean**2 * (mine**2).mean(axis=1, keepdims=True)
+        mean_squares -= 2 * lean * (mine @ theirs.T) / len(probes)
+        sizes = np.sqrt(np.maximum(boost * mean_squares, 0)) + _SMALLEST_SIZE
+        factors = weights * boost / sizes
+        squares = (factors * lean**2).sum(axis=1, keepdims=True) * own
+        squares -= (2 * factors * lean) @ self.table
+        squares *= own
+        squares += self._weighted_squares(factors)
+        return np.maximum(squares, 0, out=squares), sizes
+
+    def _weighted_squares(self, factors: Floats) -> Floats:
+        """`factors @ table**2`, without a second array as large as the table."""
+        total = np.empty((len(factors), self.table.shape[1]))
+        for strip in strips(*self.table.shape):
+            total[:, strip] = factors @ self.table[:, strip] ** 2
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleFit:
+    """A fitted scale, and what it takes to try it on held-out samples."""
+
+    scale_model: ScaleModel
+    residuals: _Residuals
+    evidence: Evidence
+    even_coverage: bool
+
+    def held_out_scale(self, cross_fit: bool = False) -> Callable[[Batch], Floats]:
+        """The scale of fit samples as if they were new. The few scale weights have seen them, unless `cross_fit`."""
+        weights = self.scale_model.scale_weights.weights(self.evidence.levels)
+        for fold in range(_FOLDS if cross_fit else 0):
+            held = np.arange(len(weights)) % _FOLDS == fold
+            weights[held] = fit_scale_weights(self.evidence.part(~held), self.even_coverage).weights(
+                self.evidence.levels[held]
+            )
+        residuals, unit, floor = self.residuals, self.scale_model.unit, self.scale_model.floor
+
+        def scale(batch: Batch) -> Floats:
+            mixed = residuals.ingredients(batch)[0].mix(weights[residuals.around.places(batch)[0]])
+            return np.asarray(floor + unit * mixed)
+
+        return scale
+
+
+def fit_scale(
+    samples: Samples, around: Neighborhood, held_out: HeldOut, unit: Floats, floor: Floats, even_coverage: bool
+) -> ScaleFit:
+    """Two passes: one collects the residuals, one the evidence for the scale weights."""
+
+    def collect(batch: Batch) -> tuple[Floats, Floats]:
+        residuals, features = held_out(batch)
+        residuals, chosen = residuals / unit, around.places(batch)[1] >= 0
+        rows = residuals[chosen] if features.emphasis is None else residuals[chosen] / features.emphasis[chosen]
+        return rows, _tempered(residuals).sum(axis=0)
+
+    table, total = samples.scan("Collecting the residuals", collect, [STACK, np.add])
+    residuals = _Residuals(around, held_out, unit, table, total)
+    evidence = Evidence(
+        *samples.scan("Learning the scale", lambda b: _evidence(*residuals.ingredients(b)), [STACK] * 4)
+    )
+    sizes = _sizes(table[:, spaced(table.shape[1], PROBE_CELLS)])
+    squares = np.empty(table.shape, np.float32)
+    for row, size in enumerate(sizes):
+        squares[row] = table[row] ** 2 / size
+    usual = np.sqrt(total / len(samples), dtype=np.float32)
+    spread = ScaleModel(
+        around.neighbors, squares, np.log(sizes), usual, fit_scale_weights(evidence, even_coverage), unit, floor
+    )
+    return ScaleFit(spread, residuals, evidence, even_coverage)
+
+
+def _sizes(residuals: Floats) -> Floats:
+    return np.asarray(np.sqrt((residuals**2).mean(axis=1)) + _SMALLEST_SIZE)
+
+
+def _tempered(residuals: Floats) -> Floats:
+    """Squares over their sample's size, so that one outlier does not set the pattern for all."""
+    squares = residuals**2
+    squares /= np.sqrt(squares.mean(axis=1, keepdims=True)) + _SMALLEST_SIZE
+    return squares
+
+
+def _evidence(ingredients: Ingredients, sizes: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The ingredients at the cells that stand out under a few different mixes: one from each stretch of the field."""
+    count, cells = sizes.shape
+    columns = np.broadcast_to(np.arange(cells), sizes.shape)
+    if cells > 4 * _STRETCHES:
+        even = 1 / np.maximum(ingredients.means, 1e-20)
+        fields = np.arange(even.shape[1])
+        length = -(-cells // _STRETCHES)
+        ratios, picks = np.zeros((count, _STRETCHES * length), np.float32), []
+        for favoured in (fields >= 0, fields < 2, fields == 2, fields > 2):
+            np.divide(sizes, ingredients.mix(even * np.where(favoured, 1, 0.03)), out=ratios[:, :cells])
+            picks.append(ratios.reshape(count, _STRETCHES, length).argmax(axis=2) + length * np.arange(_STRETCHES))
+        columns = np.minimum(np.concatenate(picks, axis=1), cells - 1)
+    rows = np.arange(count)[:, None]
+    features = np.stack([np.broadcast_to(values, sizes.shape)[rows, columns] for values in ingredients.fields], axis=1)
+    return ingredients.levels, ingredients.means, features, sizes[rows, columns].astype(float)

@@ -1,0 +1,1 @@
+"""Shapes with a fixed interval for each cell."""

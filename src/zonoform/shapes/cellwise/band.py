@@ -1,0 +1,173 @@
+"""The band: mean error plus or minus a scale at each cell."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from zonoform._types import Floats
+from zonoform.blocks.batch import Batch
+from zonoform.blocks.samples import Samples
+from zonoform.blocks.tiles import tiles
+from zonoform.checks import check_choice, exact_level
+from zonoform.errors import InputError
+from zonoform.shapes.base import HeldOutFit, Method, Region, Shape
+from zonoform.shapes.enclosure import Enclosure
+from zonoform.shapes.statistics.moments import ErrorSummary, summarize_errors
+
+# Where a user's scale is zero, a band of no width could never hold the truth.
+_SCALE_FLOOR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class BandRegion(Region):
+    """The errors within `threshold * scale` of `center`: in every cell, or in `inside` cells."""
+
+    center: Floats
+    scale: Floats
+    inside: int | None = None
+
+    @property
+    def core(self) -> Floats:
+        return self.center
+
+    def score(self, errors: Floats) -> Floats:
+        if self.inside is not None:
+            ratios = _ratios(errors, self.center, self.scale)
+            ratios.partition(self.inside - 1, axis=1)
+            return ratios[:, self.inside - 1].copy()
+        errors, center, scale = np.broadcast_arrays(errors, self.center, self.scale)
+        scores = np.zeros(len(errors))
+        for tile in tiles(*errors.shape):
+            largest = scores[tile[0]]
+            np.maximum(largest, _ratios(errors[tile], center[tile], scale[tile]).max(axis=1), out=largest)
+        return scores
+
+    def enclosures(self, threshold: float) -> list[Enclosure]:
+        return [Enclosure(self.center, np.multiply(self.scale, threshold, dtype=float))]
+
+    def log_volume(self, threshold: float) -> Floats | None:
+        if self.inside is not None:
+            return None
+        return np.asarray(np.log(2 * self.enclosures(threshold)[0].radius).sum(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class BandShape(Shape, tag="band-shape"):
+    """A learned band. With `gain`, the scale of a sample is `scale + gain * its own scale`."""
+
+    mean: Floats
+    scale: Floats
+    modulation: str
+    fraction: float | None = None
+    gain: Floats | None = None
+
+    def place(self, batch: Batch) -> BandRegion:
+        scale = self.scale[None]
+        if self.gain is not None and batch.scale is not None:
+            scale = scale + self.gain * batch.scale
+        inside = None if self.fraction is None else math.ceil(exact_level(self.fraction) * len(self.mean))
+        return BandRegion(self.mean[None], scale, inside)
+
+    def describe(self) -> str:
+        return f"band ({self.modulation})" if self.gain is None else "band (your scale)"
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return frozenset(() if self.gain is None else ["scale"])
+
+    @property
+    def cell_fraction(self) -> float | None:
+        return self.fraction
+
+
+@dataclass(frozen=True)
+class Band(Method, tag="band"):
+    """Mean error plus or minus a scale at each cell: the modulation method of Diquigiovanni et al.
+
+    The score is `max |error - mean| / scale` over the cells. If `fit` is given a `scale` for each sample, that takes
+    the place of the modulation; a scale with one number a sample multiplies it.
+
+    Args:
+        modulation: The scale: `"std"` is each cell's standard deviation, `"constant"` one number for each variable,
+            and `"trimmed-max"` each cell's largest deviation among the fit samples that are not trimmed.
+        trim: For `"trimmed-max"`, the share of the fit samples, those with the largest deviation, to leave out.
+        cell_fraction: Promise only that this fraction of a field's cells is within the bounds (Ma et al. 2024).
+            None promises the whole field.
+    """
+
+    modulation: Literal["std", "constant", "trimmed-max"] = "std"
+    trim: float = 0.1
+    cell_fraction: float | None = None
+
+    takes_scale = True
+
+    def __post_init__(self) -> None:
+        check_choice("modulation", self.modulation, ["std", "constant", "trimmed-max"])
+        object.__setattr__(self, "trim", float(exact_level(self.trim, "trim")))
+        if self.cell_fraction is not None:
+            fraction = None if self.cell_fraction == 1 else float(exact_level(self.cell_fraction, "cell_fraction"))
+            object.__setattr__(self, "cell_fraction", fraction)
+
+    def check(self, samples: Samples) -> None:
+        super().check(samples)
+        if self.cell_fraction is not None and samples.intake.stand_ins is not None:
+            raise InputError("cell_fraction cannot be combined with missing='skip'. Leave one of them out.")
+
+    def fit(self, samples: Samples, rng: np.random.Generator) -> BandShape:
+        summary = summarize_errors(samples)
+        scale = summary.std
+        if self.modulation == "constant":
+            scale = summary.unit(samples.grid.variables())
+        elif self.modulation == "trimmed-max":
+            scale = _trimmed_maximum(samples, summary, self.trim)
+        if not samples.offers("scale"):
+            return BandShape(summary.mean, scale, self.modulation, self.cell_fraction)
+
+        def step(batch: Batch) -> Floats:
+            assert batch.scale is not None
+            return np.asarray(batch.scale.sum(axis=0))
+
+        usual = samples.total("Measuring your scale", step) / len(samples)
+        if not usual.any():
+            raise InputError("scale is zero in every fit sample. Pass a spread that varies, or leave it out.")
+        if len(usual) == 1:
+            return BandShape(summary.mean, _SCALE_FLOOR * scale, self.modulation, self.cell_fraction, scale / usual)
+        floor = _SCALE_FLOOR * np.where(usual > 0, usual, usual.mean() * scale / scale.mean())
+        return BandShape(summary.mean, floor, self.modulation, self.cell_fraction, np.ones(1))
+
+    def fit_held_out(self, samples: Samples, rng: np.random.Generator) -> HeldOutFit:
+        if self.modulation != "std" or samples.offers("scale"):
+            return super().fit_held_out(samples, rng)
+        return held_out_plain_band(samples, summarize_errors(samples))
+
+
+def held_out_plain_band(samples: Samples, summary: ErrorSummary) -> HeldOutFit:
+    """The band of standard deviations, with each sample left out in closed form."""
+    count = summary.count
+
+    def place(batch: Batch) -> BandRegion:
+        offsets = batch.errors - summary.mean
+        variance = ((count - 1) * summary.std**2 - count / (count - 1) * offsets**2) / max(count - 2, 1)
+        # Without the one sample that erred there, a cell would get the scale of other such cells, not none.
+        scale = np.where(variance < 1e-6 * summary.std**2, summary.std, np.sqrt(np.abs(variance)))
+        return BandRegion(summary.mean - offsets / (count - 1), scale)
+
+    return HeldOutFit(BandShape(summary.mean, summary.std, "std"), samples, place)
+
+
+def _ratios(errors: Floats, center: Floats, scale: Floats) -> Floats:
+    ratios = errors - center
+    ratios /= scale
+    return np.abs(ratios, out=ratios)
+
+
+def _trimmed_maximum(samples: Samples, summary: ErrorSummary, trim: float) -> Floats:
+    flat = BandRegion(summary.mean, summary.unit(samples.grid.variables()))
+    largest = samples.stack("Ranking the errors", lambda batch: flat.score(batch.errors))
+    rank = min(len(samples), math.ceil((len(samples) + 1) * (1 - exact_level(trim))))
+    kept = samples.subset(largest <= np.sort(largest)[rank - 1] * (1 + 1e-10))
+    (peak,) = kept.scan("Finding maxima", lambda batch: (np.abs(batch.errors - summary.mean).max(0),), [np.maximum])
+    # A cell where only trimmed samples deviate still needs some width.
+    return np.asarray(np.maximum(peak, np.maximum(_SCALE_FLOOR * summary.std, summary.floor)))

@@ -1,0 +1,1 @@
+"""Shapes made of other shapes."""

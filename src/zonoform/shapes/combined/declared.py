@@ -1,0 +1,192 @@
+"""Declared quantities: linear functions of the field that are scored beside it, each with its own adaptive scale."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from zonoform._types import Floats
+from zonoform.blocks.batch import Batch
+from zonoform.blocks.samples import Samples
+from zonoform.blocks.scan import STACK
+from zonoform.shapes.adaptive.method import AdaptiveHeldOutFit
+from zonoform.shapes.adaptive.neighbors import choose_neighbors, fit_embeddings, joined_coordinates
+from zonoform.shapes.adaptive.scale_fit import Neighborhood, fit_scale, kept_neighbors
+from zonoform.shapes.adaptive.scale_model import SCALE_ROUNDING, ScaleFeatures, ScaleModel, absolute_float32
+from zonoform.shapes.adaptive.shape import AdaptiveRegion
+from zonoform.shapes.base import Bounds, HeldOutFit, Region, Shape, deviations, tightest
+from zonoform.shapes.combined.decompositions import decompositions
+from zonoform.shapes.enclosure import Enclosure, Matrix, apply
+from zonoform.shapes.statistics.moments import Moments, rounding_floor
+from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, PROBE_CELLS, spaced
+from zonoform.stored import Stored
+
+FEWEST_SAMPLES = 16
+_FEWEST_ABOVE = 4
+_LONGEST_TAIL = 4
+
+
+@dataclass(frozen=True, eq=False)
+class QuantityView(Stored, tag="quantity-view"):
+    """A quantity's `matrix`, with the mean of its predicted values, and the size of its residuals as a `unit`."""
+
+    matrix: Matrix
+    mean: Floats
+    unit: float
+
+    @cached_property
+    def _absolute(self) -> Matrix:
+        return abs(self.matrix)
+
+    def features(self, field: Region, batch: Batch) -> ScaleFeatures:
+        """The predicted values, and what an adaptive band makes of the cells that they rest on."""
+        fields: list[Floats] = [apply(self.matrix, batch.prediction) - self.mean]
+        if isinstance(field, AdaptiveRegion):
+            fields.append(apply(self._absolute, field.scale))
+            if field.baseline is not None:
+                fields.append(apply(self.matrix, field.core - field.baseline))
+        return ScaleFeatures([absolute_float32(values / self.unit) for values in fields])
+
+
+@dataclass(frozen=True, eq=False)
+class DeclaredShape(Shape, tag="declared-shape", stored_as={"scale_models": "spreads"}):
+    """The score is the largest of the field's over `weight`, and of `|matrix (error - core)| / scale` for each view."""
+
+    field: Shape
+    weight: float
+    views: tuple[QuantityView, ...]
+    scale_models: tuple[ScaleModel, ...]
+
+    def place(self, batch: Batch) -> Region:
+        return _DeclaredRegion(self, self.field.place(batch), batch)
+
+    def describe(self) -> str:
+        return self.field.describe()
+
+    def bounder(self, matrix: Matrix) -> Callable[[Region, float], Bounds]:
+        # Writing `matrix = factors @ declared + rest` lets a quantity's tight bounds stand in for the cells' own.
+        found = [
+            (number, *route) for number, view in enumerate(self.views) for route in decompositions(matrix, view.matrix)
+        ]
+
+        def bounds(region: Region, threshold: float) -> Bounds:
+            assert isinstance(region, _DeclaredRegion)
+            candidates, middle = [region.bounds(threshold, matrix)], apply(matrix, region.core)
+            for number, factors, rest in found:
+                reach = threshold * apply(abs(factors), region.scale(number))
+                lower = upper = middle
+                if rest is not None:
+                    lower, upper = (middle - apply(rest, region.core) + b for b in region.bounds(threshold, rest))
+                candidates.append((lower - reach, upper + reach))
+            return tightest(candidates)
+
+        return bounds
+
+    @property
+    def needs(self) -> frozenset[str]:
+        sources = {embedding.source for embedding in self.scale_models[0].neighbors.metric.embeddings}
+        return self.field.needs | (sources & {"X"})
+
+    @property
+    def rounding(self) -> float:
+        return max(self.field.rounding, SCALE_ROUNDING)
+
+
+@dataclass(frozen=True, eq=False)
+class _DeclaredRegion(Region):
+    shape: DeclaredShape
+    field: Region
+    batch: Batch
+
+    @property
+    def core(self) -> Floats:
+        return self.field.core
+
+    def scale(self, number: int) -> Floats:
+        return self.shape.scale_models[number].scale(
+            self.batch, self.shape.views[number].features(self.field, self.batch)
+        )
+
+    def score(self, errors: Floats) -> Floats:
+        scores, residuals = self.field.score(errors) / self.shape.weight, errors - self.core
+        for number, view in enumerate(self.shape.views):
+            scores = np.maximum(scores, np.abs(apply(view.matrix, residuals) / self.scale(number)).max(axis=1))
+        return scores
+
+    def enclosures(self, threshold: float) -> list[Enclosure]:
+        return self.field.enclosures(threshold * self.shape.weight)
+
+
+def declare(field: HeldOutFit, matrices: Sequence[Matrix], rng: np.random.Generator) -> DeclaredShape:
+    """Add a scored part for each `(m, cells)` matrix to a field's shape. All parts miss about equally often."""
+    samples = field.samples if len(field.samples) <= MOST_SAMPLES else field.samples.split(MOST_SAMPLES, rng)[0]
+    samples, place = samples.remembering(), _remembered(field.place)
+    rows = sum(matrix.shape[0] for matrix in matrices)
+    samples.require_memory(
+        (3 * len(kept_neighbors(samples)) + 12 * min(len(samples), samples.block_rows)) * rows,
+        f"Fitting scales for {rows:,} declared values",
+        "Declare fewer; `interval` bounds any other.",
+    )
+    adaptive = field if isinstance(field, AdaptiveHeldOutFit) else None
+    around = adaptive.around if adaptive else _neighborhood(samples, place, rng)
+    even = adaptive is not None and adaptive.even_coverage
+    fits = [_fit_part(samples, place, around, matrix, even) for matrix in matrices]
+    field_scores = HeldOutFit(field.shape, samples, place).scores()
+    weight, *weights = _weights([field_scores, *(scores for _, _, scores in fits)])
+    scale_models = tuple(replace(model, unit=model.unit * w) for (_, model, _), w in zip(fits, weights, strict=True))
+    return DeclaredShape(field.shape, weight, tuple(view for view, _, _ in fits), scale_models)
+
+
+def _weights(scores: list[Floats]) -> list[float]:
+    """Each part's threshold where all miss equally often, and about 10% of the samples miss some part."""
+    ranks = np.max([np.searchsorted(np.sort(part), part) for part in scores], axis=0) / (len(scores[0]) - 1)
+    # A few outliers must not set a weight: each level keeps some samples above it, and stays near the bulk.
+    levels = np.minimum(np.quantile(ranks, np.linspace(0.82, 0.96, 15)), 1 - _FEWEST_ABOVE / len(ranks))
+    tails = [np.minimum(np.quantile(part, levels), _LONGEST_TAIL * np.quantile(part, 0.7) or np.inf) for part in scores]
+    return [float(tail.mean()) or 1.0 for tail in tails]
+
+
+def _remembered(place: Callable[[Batch], Region]) -> Callable[[Batch], Region]:
+    return lambda batch: batch.remember(place, lambda: place(batch))
+
+
+def _neighborhood(samples: Samples, place: Callable[[Batch], Region], rng: np.random.Generator) -> Neighborhood:
+    embeddings, probes, kept = (
+        fit_embeddings(samples, rng)[0],
+        spaced(samples.cells, PROBE_CELLS),
+        kept_neighbors(samples),
+    )
+    coordinates, residuals = samples.scan(
+        "Sketching the errors",
+        lambda batch: (joined_coordinates(embeddings, batch), deviations(place(batch), batch)[:, probes]),
+        [STACK, STACK],
+    )
+    sizes = np.abs(residuals).mean(axis=0)
+    neighbors = choose_neighbors(embeddings, coordinates, residuals / np.where(sizes > 0, sizes, 1), kept)
+    return Neighborhood(neighbors, samples.rows, kept)
+
+
+def _fit_part(
+    samples: Samples, place: Callable[[Batch], Region], around: Neighborhood, matrix: Matrix, even_coverage: bool
+) -> tuple[QuantityView, ScaleModel, Floats]:
+    """The part for one quantity, and its held-out scores."""
+
+    def residuals(batch: Batch) -> Floats:
+        return batch.remember(residuals, lambda: apply(matrix, deviations(place(batch), batch)))
+
+    def measure(batch: Batch) -> tuple[Moments, Floats, Floats]:
+        magnitude = (np.abs(batch.prediction) + np.abs(batch.errors)).max(axis=0)
+        return Moments.of(apply(matrix, batch.prediction)), np.abs(residuals(batch)).sum(axis=0), magnitude
+
+    values, sizes, magnitude = samples.scan("Measuring a quantity", measure, [Moments.merge, np.add, np.maximum])
+    floor = rounding_floor(apply(abs(matrix), magnitude[None])[0])
+    view = QuantityView(matrix, values.mean, float((sizes / len(samples) + floor).mean()))
+
+    def held_out(batch: Batch) -> tuple[Floats, ScaleFeatures]:
+        return residuals(batch), batch.remember(view, lambda: view.features(place(batch), batch))
+
+    fit = fit_scale(samples, around, held_out, np.array([view.unit]), floor, even_coverage)
+    scale = fit.held_out_scale(cross_fit=True)
+    scores = samples.stack("Weighing a quantity", lambda batch: np.abs(residuals(batch) / scale(batch)).max(axis=1))
+    return view, fit.scale_model, scores

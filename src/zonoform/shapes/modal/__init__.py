@@ -1,0 +1,1 @@
+"""Shapes on the leading modes (POD) of the errors."""

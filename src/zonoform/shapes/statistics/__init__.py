@@ -1,0 +1,1 @@
+"""Summaries of errors and predictions that several shapes learn from."""
