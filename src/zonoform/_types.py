@@ -1,11 +1,30 @@
-"""Array aliases shared by the package."""
+"""Named types: of arrays inside the package, and of what users pass and get."""
 
-from typing import Any
+import os
+from collections.abc import Mapping
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 Floats = NDArray[np.floating[Any]]
 Bools = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+
+
+class Shaped(Protocol):
+    """An array or table of any library: NumPy, PyTorch, xarray, pandas, Dask, Zarr, h5py, SciPy's sparse ones."""
+
+    @property
+    def shape(self) -> Any: ...
+
+
+# Values for each sample or cell: one array, or several by name.
+FieldData: TypeAlias = ArrayLike | Shaped | Mapping[Any, ArrayLike | Shaped]
+# Fields in the kind of the user's predictions, with their labels. No narrower type is true of all kinds.
+LikePredictions: TypeAlias = Any
+# A NumPy array with a row for each sample, or that one row for the set of a single sample.
+PerSample: TypeAlias = Any
+SampleIndex: TypeAlias = int | slice | ArrayLike
+FilePath: TypeAlias = str | os.PathLike[str]
