@@ -44,6 +44,11 @@ class Container:
         return self.kind in ("DataArray", "Dataset")
 
     @property
+    def flat(self) -> bool:
+        """Whether it holds one number for each sample."""
+        return len(self.members) == 1 and len(self.members[0].source.shape) == 1
+
+    @property
     def chosen(self) -> bool:
         """Whether the user listed the columns, and so gave their order a meaning."""
         return self.is_xarray and bool(self.original.encoding.get("chosen_columns"))
@@ -66,6 +71,8 @@ class SampleAxis:
 
 def open_container(data: Any, name: str) -> Container:
     """The arrays in `data`, of which nothing is read if they are in files."""
+    if isinstance(data, Container):
+        return data
     if isinstance(data, np.ndarray) and not hasattr(data, "unit"):
         return Container("array", (Member(None, open_source(data, name)),))
     if data is None:

@@ -102,15 +102,29 @@ class Layout:
         variables = self._description.variables
         return len(variables) > 1 or variables[0].dims is not None
 
-    def rows(self, data: Any, name: str) -> Rows:
-        """`data` as lazy flat rows in this layout's order of cells. Raises InputError if it is another field."""
-        container = open_container(data, name)
+    def rows(self, data: Any, name: str, single: bool = False, *, sample_dim: str | None = None) -> Rows:
+        """`data` as lazy flat rows in this layout's order of cells. Raises InputError if it is another field.
+
+        With `single`, `data` is one field and may lack the sample axis, which xarray objects get as `sample_dim`.
+        """
+        container = open_container(self._with_sample_axis(data, sample_dim or "sample") if single else data, name)
         self._check_sample_axis(container, name)
         samples = locate_samples(container, name, self._sample_dim(container))
         found = describe(container, samples)
         source = self._source if self._source != name else _MODEL
         matched = match(self._description, found, (source, name), chosen=container.chosen)
         return Rows(name, container, samples, self._description, matched)
+
+    def _with_sample_axis(self, data: Any, dim: str, key: str | None = None) -> Any:
+        if is_instance(data, "xarray", "DataArray", "Dataset"):
+            return data if dim in data.dims else data.expand_dims(dim)
+        if isinstance(data, Mapping):
+            return {key: self._with_sample_axis(part, dim, key) for key, part in data.items()}
+        if hasattr(data, "to_frame"):
+            return data.to_frame().T
+        data = data if hasattr(data, "ndim") else np.asarray(data)
+        shape = next((s.shape for s in self.segments if s.name in (key, f"{key}.real")), self.segments[0].shape)
+        return data[None] if data.ndim <= len(shape) else data
 
     def _sample_dim(self, container: Container) -> str | None:
         """The one dimension of an xarray object that is not a dimension of the field, if names can tell."""

@@ -35,8 +35,10 @@ class Rows:
     def __init__(self, name: str, container: Container, samples: SampleAxis, layout: Description, match: Match) -> None:
         self._container, self._samples, self._layout, self._match = container, samples, layout, match
         self._sources = [(container.members[p.member].source, samples.axes[p.member]) for p in match.placements]
-        # The input's own place of each sample, once `match_samples` has changed their order.
+        # The input's own place of each sample, once some were taken or `match_samples` has changed their order.
         self._order: Indices | None = None
+        self._moved_by_label = False
+        self._copy: Floats | None = None
         self.name = name
         self.shape = (samples.count, sum(variable.cells for variable in layout.variables))
         single = all(source.dtype.char in "fF" for source, _ in self._sources)
@@ -50,7 +52,36 @@ class Rows:
 
     def read(self, index: Index) -> Floats:
         """The rows `(b, cells)` at `index`, NaN where missing. They may be the user's memory: never write to them."""
-        places = self._places(index)
+        return self._read(self._places(index))
+
+    def take(self, index: Indices) -> "Rows":
+        """The samples at `index`, which may be none, or hold one several times."""
+        taken = copy.copy(self)
+        taken.__dict__.pop("dask", None)
+        taken._order = index if self._order is None else self._order[index]
+        taken.shape = (len(index), self.shape[1])
+        taken.labels = None if self.labels is None else self.labels[index]
+        return taken
+
+    def frozen(self) -> "Rows":
+        """These rows over a private copy if they are in memory, so that the user can no longer change them."""
+        if not self.in_memory:
+            return self
+        frozen = copy.copy(self)
+        frozen._copy = np.array(self._read(slice(None)))
+        return frozen
+
+    @cached_property
+    def reordered(self) -> bool:
+        """Whether an array of this input holds its cells in another order than the layout."""
+        if not any(placement.moved for placement in self._match.placements):
+            return False
+        numbers = unflatten(np.arange(float(self.shape[1]))[None], self._layout.variables, self._match.placements)
+        return any((np.diff(part.real.ravel()) != 1).any() for part in numbers)
+
+    def _read(self, places: slice | Indices) -> Floats:
+        if self._copy is not None:
+            return self._copy[places]
         blocks = [source.samples(places, axis) for source, axis in self._sources]
         return flatten(*blocks, placements=self._match.placements, flat_type=self.dtype)
 
@@ -158,17 +189,15 @@ def match_samples(reference: Rows, other: Rows) -> Rows:
         ) from None
     if order is None:
         return other
-    matched = copy.copy(other)
-    matched.__dict__.pop("dask", None)
-    matched._order = order if other._order is None else other._order[order]
-    matched.labels = other.labels[order]
+    matched = other.take(order)
+    matched._moved_by_label = True
     return matched
 
 
 def _check_positions(reference: Rows, other: Rows) -> None:
     """Speak up where samples are paired by position although labels point to another pairing."""
     for labelled, plain in ((reference, other), (other, reference)):
-        if labelled._order is not None:
+        if labelled._moved_by_label:
             raise InputError(
                 f"The samples of {labelled.name} were reordered to match by label, and {plain.name} has no labels to "
                 f"say which order it has. Give {plain.name} its sample labels, or put all inputs in one order."
