@@ -1,5 +1,6 @@
 """How much memory a model may take, and refusing work that would not fit."""
 
+import math
 from contextlib import suppress
 from pathlib import Path
 
@@ -29,15 +30,20 @@ def available_memory() -> int:
     return free
 
 
-def require_memory(values: float, work: str, remedy: str) -> None:
+def require_memory(values: float, work: str, remedy: str, *, shell: str | None = None) -> None:
     """Raise `TooLargeError` unless this many float64 `values` fit in the memory that is free."""
     needed = 8 * values
     if needed > _NEGLIGIBLE_BYTES and needed > (free := available_memory()):
-        raise TooLargeError(
-            f"{work} needs about {in_gigabytes(needed)} of memory, and {in_gigabytes(free)} is free. {remedy}"
-        )
+        cause = f"{work} needs about {in_gigabytes(needed)} of memory, and {in_gigabytes(free)} is free."
+        raise TooLargeError(cause, remedy, shell=shell)
+
+
+def in_bytes(size: float) -> str:
+    """A number of bytes in the unit that suits it, such as `1.5 GB` or `50 kB`."""
+    power = min(int(math.log10(max(size, 1))) // 3, 6)
+    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"
 
 
 def in_gigabytes(size: float) -> str:
-    """A number of bytes as text."""
+    """An estimate of memory, always in GB, so that two in one message compare at a glance."""
     return f"{size / 1e9:,.{1 if size >= 1e9 else 2}f} GB"

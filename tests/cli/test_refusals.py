@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from zonoform.cli.messages import reworded
+from zonoform.cli.messages import for_shell, reworded
+from zonoform.errors import GuaranteeWarning, InputError
 
 CALIBRATE, PREDICT = "calibrate t.npy p.npy -o new.zf", "predict m.zf p.npy -o out.npz"
 PYTHON = re.compile(r"y_true|y_pred|\bX\b|[a-z]_[a-z]+[= ]|\w='|zonoform\.[A-Za-z]+\(|\.\w+\(")
@@ -130,3 +131,17 @@ def test_text_from_files_is_only_text(cli, refused, monkeypatch):
     for text in (cli("info odd.npz").out, refused("calibrate odd.npz odd.npz -o m.zf")):
         assert all(name in text for name in [*names[:3], r"\x1b]0;title\x07"])
         assert "\x07" not in text
+
+
+@pytest.mark.parametrize(
+    ("error", "text"),
+    [
+        (InputError("y_true is odd.", "Call .mend().", shell="Give --mend."), "TRUTH is odd. Give --mend."),
+        (GuaranteeWarning("The scale drifts.", "Pass scale=, or X."), "The scale drifts. Pass --scale, or --inputs."),
+        (InputError("No header.", "Give header=0 or labels='none'."), "No header. Give --header 0 or --labels none."),
+        (InputError("Odd.", "Give decimal=',' or encoding=."), "Odd. Give --decimal ',' or --encoding."),
+        (InputError("modes must be 1.", "Keep fewer modes.", shell=""), "--modes must be 1."),
+    ],
+)
+def test_the_shell_gets_its_own_remedy_and_flags(error, text):
+    assert for_shell(error) == text

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from zonoform.cli.console import silence, tell
-from zonoform.cli.messages import Refusal, reworded
+from zonoform.cli.messages import for_shell
 from zonoform.errors import GuaranteeWarning, InputError
 
 FAILED, BAD_INPUT, CLOSED_PIPE = 1, 2, 141
@@ -37,7 +37,7 @@ def run(command: Callable[[], object]) -> int:
         tell("Stopped", f"{signal.Signals(stop.args[0]).name}. No partial output is left.")
         return 128 + int(stop.args[0])
     except InputError as error:
-        tell("Error", str(error) if isinstance(error, Refusal) else reworded(str(error)))
+        tell("Error", for_shell(error))
         return BAD_INPUT
     except BrokenPipeError:
         silence(sys.stdout)
@@ -100,9 +100,9 @@ def _plain_warnings() -> Iterator[None]:
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := " ".join(str(message).split())) not in seen:
+        if (text := " ".join(for_shell(message).split())) not in seen:
             seen.add(text)
-            tell("Warning", reworded(text))
+            tell("Warning", text)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", GuaranteeWarning)

@@ -38,8 +38,8 @@ class MethodSettings:
 
     def configure(self, names: Sequence[str]) -> list[Any]:
         """The methods of these names. A setting goes to every method, and every part of one, that has it."""
-        from zonoform.shapes.combined.intersection import Intersection
-        from zonoform.shapes.registry import METHODS, resolve_method
+        from zonoform.shapes.combined.intersection import Intersection, resolve_method
+        from zonoform.shapes.registry import METHODS
 
         given = {name: value for name, value in asdict(self).items() if value is not None and value is not False}
         if given.pop("no_center_correction", False):

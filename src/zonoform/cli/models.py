@@ -5,35 +5,33 @@ from typing import TYPE_CHECKING, Any
 
 from zonoform.cli.console import covered_part, note, show_facts
 from zonoform.cli.messages import Refusal, about_files
+from zonoform.cli.options import COMPANIONS, KEYWORDS
 
 if TYPE_CHECKING:
     from zonoform.models.conformalizer import FieldConformalizer
 
-_NEEDS = {"X": "inputs", "scale": "scale"}
 
-
-def open_model(path: str, block_mb: float, confidence: float, reliability: float | None) -> "FieldConformalizer":
-    """The model at `path`, once it is clear that it can make this promise."""
+def open_model(
+    path: str, specs: Mapping[str, str | None], block_mb: float, confidence: float, reliability: float | None
+) -> "FieldConformalizer":
+    """The model at `path`, once it is clear that it can make this promise and that `specs` has what it needs."""
     from zonoform.calibration.ranks import conformal_rank
     from zonoform.models.conformalizer import load
 
     with about_files():
         model = load(path)
-    if not (count := model.describe()["calibration_samples"]):
+    facts = model.describe()
+    if not (count := facts["calibration_samples"]):
         raise Refusal(f"{path} was saved before it was calibrated. Make a model with `zonoform calibrate`.")
     conformal_rank(count, confidence, reliability)
     model.block_mb = block_mb
-    return model
-
-
-def check_needs(model: "FieldConformalizer", specs: Mapping[str, str | None]) -> None:
-    """Check that the inputs and the scale are there if `model` needs them, and say if it does not."""
-    needed = [_NEEDS[name] for name in model.describe()["needs"]]
-    for role in _NEEDS.values():
-        if role in needed and specs[role] is None:
+    for role in COMPANIONS:
+        needed = KEYWORDS[role] in facts["needs"]
+        if needed and specs[role] is None:
             raise Refusal(f"This model was calibrated with --{role}, so every sample needs it. Give --{role} FILE.")
-        if role not in needed and specs[role] is not None:
+        if not needed and specs[role] is not None:
             note(f"This model does not use --{role}.")
+    return model
 
 
 def show_model(facts: Mapping[str, Any]) -> None:
@@ -52,7 +50,7 @@ def show_model(facts: Mapping[str, Any]) -> None:
         ("Covers", covered_part(facts["cell_fraction"], facts["missing"])),
         ("Confidence", f"any level up to {highest_confidence(count)}" if count else "none: it is not calibrated"),
         ("Quantities", ", ".join(facts["quantities"])),
-        ("Needs", " and ".join(f"--{_NEEDS[name]}" for name in facts["needs"])),
+        ("Needs", " and ".join(f"--{role}" for role in COMPANIONS if KEYWORDS[role] in facts["needs"])),
     ]
     show_facts(line for line in lines if line[1])
 

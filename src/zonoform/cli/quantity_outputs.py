@@ -12,6 +12,7 @@ from zonoform.cli.console import tell
 from zonoform.cli.messages import Refusal
 from zonoform.cli.quantities import is_number, number_or_field
 from zonoform.errors import InputError
+from zonoform.memory import in_bytes
 
 #: What limits on the cells are filed under, beside those on quantities.
 FIELD = ""
@@ -64,9 +65,10 @@ def mapped_sets(sets: Any, quantities: Mapping[str, Any]) -> dict[str, Any]:
         try:
             images[name] = sets.map(quantity)
         except InputError as error:
-            if not str(error).startswith("The quantity "):
+            if not error.cause.startswith("The quantity "):
                 raise
-            raise InputError(f"The quantity {name!r}{str(error).removeprefix('The quantity')}") from error
+            cause = f"The quantity {name!r}{error.cause.removeprefix('The quantity')}"
+            raise InputError(cause, error.remedy, shell=error.shell_remedy) from error
     return images
 
 
@@ -116,7 +118,6 @@ def _on_disk(shape: tuple[int, ...], name: str, output: str, stack: ExitStack) -
     import numpy as np
 
     from zonoform.io.atomic import resolve_destination
-    from zonoform.io.formats.limits import in_bytes
 
     # Beside the output, since the folder for temporary files is often kept in memory.
     folder, size = resolve_destination(output).parent, 8 * len(_BOUNDS) * shape[0] * shape[1]

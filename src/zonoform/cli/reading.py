@@ -11,10 +11,11 @@ from typing import Annotated, Any
 from typer import Option
 
 from zonoform.cli.console import note, tell
-from zonoform.cli.messages import Refusal, about_files, flag, with_flags
+from zonoform.cli.messages import Refusal, about_files, flag, reworded
+from zonoform.cli.options import KEYWORDS
 
-ROLES = ("truth", "prediction", "inputs", "scale")
-_PANEL = "Reading files (ROLE=VALUE is for one: truth, prediction, inputs or scale)"
+ROLES = tuple(KEYWORDS)
+_PANEL = f"Reading files (ROLE=VALUE is for one: {', '.join(ROLES[:-1])} or {ROLES[-1]})"
 _FOR_TABLES = ("columns", "rows_per_sample", "labels", "header", "delimiter", "decimal", "encoding")
 
 Values = list[str] | None
@@ -107,7 +108,7 @@ class Reading(Dialect, _Choice):
         from zonoform.io.files import read
 
         files = {role: spec for role, spec in specs.items() if spec is not None}
-        notify = cache(lambda message: note(with_flags(message)))
+        notify = cache(lambda message: note(reworded(message, files=False)))
         opening = partial(read, fill_absent_chunks=self.fill_absent_chunks, notify=notify)
         arrays: dict[str, Any] = {}
         field = {dim for v in model.describe()["variables"] for dim in v["dims"] or ()} if model else set()

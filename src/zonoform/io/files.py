@@ -1,15 +1,15 @@
 """Reading arrays and tables from files."""
 
 import os
-from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
+from zonoform._types import FilePath
 from zonoform.errors import InputError
-from zonoform.io.formats.base import ignore
+from zonoform.io.formats.base import Notify, ignore
 from zonoform.io.formats.detect import TABLES, format_of
 from zonoform.io.formats.spec import locate
-from zonoform.io.formats.summary import ArrayInfo, summarize_arrays, summarize_table
-from zonoform.io.tables.options import TableOptions
+from zonoform.io.summary import ArrayInfo, summarize_arrays, summarize_table
+from zonoform.io.tables.options import Choice, TableOptions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -18,18 +18,18 @@ __all__ = ["ArrayInfo", "describe", "read"]
 
 
 def read(
-    spec: str | os.PathLike[str],
+    spec: FilePath,
     *,
     sample_axis: int | str | None = None,
-    columns: Sequence[str | int] | str | None = None,
+    columns: Choice = None,
     rows_per_sample: int | None = None,
-    labels: Sequence[str | int] | str | None = None,
+    labels: Choice = None,
     header: bool | int | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     fill_absent_chunks: bool = False,
-    notify: Callable[[str], None] | None = None,
+    notify: Notify | None = None,
 ) -> "xr.DataArray | xr.Dataset":
     """Read `FILE` or `FILE:NAME` as `(samples, *field_shape)`, with NaN where a value is missing.
 
@@ -52,8 +52,21 @@ def read(
         fill_absent_chunks: Read chunks that a Zarr or HDF5 file never stored as its fill value, instead of refusing.
         notify: Called with a sentence for each choice made, such as which columns were taken as labels.
 
+    Returns:
+        A `DataArray` with the samples along its first dimension, and the file's coordinates and units. For
+        `FILE:A,B` of a file of arrays, a `Dataset` of such arrays.
+
     Raises:
         InputError: The file is absent, damaged or ambiguous. A later read of the lazy result raises it too.
+
+    Examples:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> import zonoform as zf
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.savez(f"{folder}/run.npz", truth=np.zeros((8, 6, 20)))
+        ...     zf.read(f"{folder}/run.npz:truth", sample_axis=-1).shape
+        (20, 8, 6)
     """
     options = TableOptions(columns, rows_per_sample, labels, header, delimiter, decimal, encoding)
     found, title = locate(spec), os.fspath(spec)
@@ -62,23 +75,25 @@ def read(
 
         return read_tables(found, title, options, sample_axis, notify or ignore)
     if columns is not None or rows_per_sample is not None:
-        option = "columns (--columns)" if columns is not None else "rows_per_sample (--rows-per-sample)"
-        raise InputError(f"{option} is for tables, and {title} holds arrays. Leave it out; FILE:NAME picks an array.")
+        option = "columns=" if columns is not None else "rows_per_sample"
+        raise InputError(
+            f"{option} is for tables, and {title} holds arrays.", "Leave it out; FILE:NAME picks an array."
+        )
     from zonoform.io.formats.assemble import read_arrays
 
     return read_arrays(found, title, sample_axis, notify or ignore, fill_absent_chunks)
 
 
 def describe(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
-    labels: Sequence[str | int] | str | None = None,
+    labels: Choice = None,
     header: bool | int | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     fill_absent_chunks: bool = False,
-    notify: Callable[[str], None] | None = None,
+    notify: Notify | None = None,
 ) -> list[ArrayInfo]:
     """List the arrays of a file, or the columns of a table. Missing cells are counted in blocks.
 

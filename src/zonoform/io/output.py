@@ -12,8 +12,8 @@ from zonoform._types import Array
 from zonoform.checks import exact_level
 from zonoform.errors import InputError, TooLargeError
 from zonoform.io.atomic import is_zarr_store, replacing, resolve_destination
-from zonoform.io.formats.limits import in_bytes
 from zonoform.io.formats.spec import locate
+from zonoform.memory import in_bytes
 
 if TYPE_CHECKING:
     import xarray as xr

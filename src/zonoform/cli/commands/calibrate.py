@@ -7,7 +7,7 @@ from typer import Option
 from zonoform.cli.console import note, show_json, tell
 from zonoform.cli.methods import NAMES, MethodSettings
 from zonoform.cli.models import highest_confidence, show_model
-from zonoform.cli.options import Inputs, Json, Missing, OnMissing, Prediction, Scale, Seed, Truth
+from zonoform.cli.options import Companions, Json, Missing, OnMissing, Prediction, Seed, Truth, by_keyword
 from zonoform.cli.progress import showing_progress
 from zonoform.cli.quantities import Quantities, parse_quantities, weight_files
 from zonoform.cli.reading import Reading
@@ -22,8 +22,7 @@ def calibrate(
     output: Annotated[str, Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
     method: Annotated[str, Option("--method", metavar="NAME", help=f"{NAMES}.")] = "auto",
     quantities: Quantities = None,
-    inputs: Inputs = None,
-    scale: Scale = None,
+    companions: Companions,
     calibration_fraction: Annotated[
         float | None,
         Option(
@@ -45,7 +44,7 @@ def calibrate(
     from zonoform.fields.layout import Layout
     from zonoform.models.conformalizer import FieldConformalizer
 
-    specs = {"truth": truth, "prediction": prediction, "inputs": inputs, "scale": scale}
+    specs = companions.specs(truth=truth, prediction=prediction)
     (configured,) = settings.configure([method])
     check_output(output, [*specs.values(), *weight_files(quantities or [])])
     with showing_progress("Reading"):
@@ -54,13 +53,7 @@ def calibrate(
         declared = parse_quantities(quantities or [], variables)
         model = FieldConformalizer(configured, declared, seed, missing=missing.value, block_mb=resources.block_mb)
         with resources.placing(arrays, specs) as data:
-            model.fit_conformalize(
-                data["truth"],
-                data["prediction"],
-                data.get("inputs"),
-                scale=data.get("scale"),
-                calibration_fraction=calibration_fraction,
-            )
+            model.fit_conformalize(**by_keyword(data), calibration_fraction=calibration_fraction)
         model.save(output)
     facts = model.describe()
     note(f"Wrote {output}.")

@@ -7,7 +7,7 @@ from typer import Option
 
 from zonoform.cli.console import covered_part, figure, note, percent, say, show_json, show_table
 from zonoform.cli.methods import NAMES, MethodSettings
-from zonoform.cli.options import Confidence, Inputs, Json, Missing, OnMissing, Prediction, Seed, Truth
+from zonoform.cli.options import Confidence, Inputs, Json, Missing, OnMissing, Prediction, Seed, Truth, by_keyword
 from zonoform.cli.progress import showing_progress
 from zonoform.cli.reading import Reading, sample_count
 
@@ -28,7 +28,7 @@ def compare(
     ] = None,
     confidence: Confidence = 0.9,
     splits: Annotated[int, Option("--splits", metavar="N", help="How many splits to average over.")] = 3,
-    inputs: Inputs = None,
+    companions: Inputs,
     missing: Missing = OnMissing.RAISE,
     seed: Seed = 0,
     as_json: Json = False,
@@ -43,11 +43,9 @@ def compare(
 
     chosen = dict(zip(methods or [], settings.configure(methods or []), strict=True))
     with showing_progress("Reading"):
-        data = reading.read({"truth": truth, "prediction": prediction, "inputs": inputs})
+        data = reading.read(companions.specs(truth=truth, prediction=prediction))
         table = comparison.compare(
-            data["truth"],
-            data["prediction"],
-            data.get("inputs"),
+            **by_keyword(data),
             methods=chosen or None,
             confidence_level=confidence,
             splits=splits,

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 from zonoform.cli.console import covered_part, figure, percent, say, show_facts, show_json, show_table
-from zonoform.cli.models import check_needs, open_model
-from zonoform.cli.options import Confidence, Inputs, Json, Model, Prediction, Reliability, Scale, Truth
+from zonoform.cli.models import open_model
+from zonoform.cli.options import Companions, Confidence, Json, Model, Prediction, Reliability, Truth, by_keyword
 from zonoform.cli.progress import showing_progress
 from zonoform.cli.reading import Reading
 from zonoform.cli.resources import Resources
@@ -21,8 +21,7 @@ def evaluate(
     *,
     confidence: Confidence = 0.9,
     reliability: Reliability = None,
-    inputs: Inputs = None,
-    scale: Scale = None,
+    companions: Companions,
     as_json: Json = False,
     reading: Reading,
     resources: Resources,
@@ -30,19 +29,10 @@ def evaluate(
     """Measure coverage and width on samples that the model has not seen."""
     from zonoform.evaluation import coverage
 
-    specs = {"truth": truth, "prediction": prediction, "inputs": inputs, "scale": scale}
-    model = open_model(model_file, resources.block_mb, confidence, reliability)
-    check_needs(model, specs)
+    specs = companions.specs(truth=truth, prediction=prediction)
+    model = open_model(model_file, specs, resources.block_mb, confidence, reliability)
     with showing_progress("Reading"), resources.placing(reading.read(specs, model), specs) as data:
-        result = coverage.evaluate(
-            model,
-            data["truth"],
-            data["prediction"],
-            data.get("inputs"),
-            confidence,
-            reliability=reliability,
-            scale=data.get("scale"),
-        )
+        result = coverage.evaluate(model, **by_keyword(data), confidence_level=confidence, reliability=reliability)
     show_evaluation(result, model, as_json)
 
 

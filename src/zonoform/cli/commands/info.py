@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument
 
 from zonoform.cli.console import note, show_json, show_table
-from zonoform.cli.messages import Refusal, about_files, flag, with_flags
+from zonoform.cli.messages import Refusal, about_files, flag, reworded
 from zonoform.cli.models import show_model
 from zonoform.cli.options import Json
 from zonoform.cli.progress import showing_progress
@@ -39,7 +39,7 @@ def info(
             file,
             **dialect.settings(""),
             fill_absent_chunks=dialect.fill_absent_chunks,
-            notify=lambda message: note(with_flags(message)),
+            notify=lambda message: note(reworded(message, files=False)),
         )
     if as_json:
         show_json({"arrays": [asdict(array) for array in arrays]})

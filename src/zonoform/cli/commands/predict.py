@@ -9,8 +9,8 @@ from typer import Option
 from zonoform import __version__
 from zonoform.cli.console import note, show_facts, show_json
 from zonoform.cli.messages import Refusal, about_files
-from zonoform.cli.models import check_needs, open_model
-from zonoform.cli.options import Confidence, Inputs, Json, Model, Prediction, Reliability, Scale
+from zonoform.cli.models import open_model
+from zonoform.cli.options import Companions, Confidence, Json, Model, Prediction, Reliability, by_keyword
 from zonoform.cli.progress import showing_progress
 from zonoform.cli.quantities import Quantities, parse_quantities, weight_files
 from zonoform.cli.quantity_outputs import mapped_sets, parse_limits, quantity_bounds, verdicts
@@ -35,8 +35,7 @@ def predict(
     ],
     confidence: Confidence = 0.9,
     reliability: Reliability = None,
-    inputs: Inputs = None,
-    scale: Scale = None,
+    companions: Companions,
     quantities: Quantities = None,
     lower_limits: Annotated[list[str] | None, _limit("lower", "least")] = None,
     upper_limits: Annotated[list[str] | None, _limit("upper", "largest")] = None,
@@ -50,9 +49,8 @@ def predict(
     """
     from zonoform.io.output import check_destination, write_bounds
 
-    specs = {"prediction": prediction, "inputs": inputs, "scale": scale}
-    model = open_model(model_file, resources.block_mb, confidence, reliability)
-    check_needs(model, specs)
+    specs = companions.specs(prediction=prediction)
+    model = open_model(model_file, specs, resources.block_mb, confidence, reliability)
     facts = model.describe()
     variables = [variable["name"] for variable in facts["variables"] if variable["name"]]
     wanted = parse_quantities(quantities or [], variables)
@@ -67,9 +65,7 @@ def predict(
     with showing_progress("Reading"), ExitStack() as stack:
         arrays = reading.opened(specs, model)
         data = stack.enter_context(resources.placing(reading.paired(arrays), specs))
-        sets = model.predict_set(
-            data["prediction"], data.get("inputs"), confidence, reliability=reliability, scale=data.get("scale")
-        )
+        sets = model.predict_set(**by_keyword(data), confidence_level=confidence, reliability=reliability)
         rows = int(min(len(sets), 1 + resources.block_mb * 2**17 / (facts["cells"] + facts["masked_cells"])))
         images = mapped_sets(sets, wanted)
         checks = verdicts(sets, images, limits, rows)

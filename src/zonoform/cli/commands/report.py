@@ -6,8 +6,8 @@ from typer import Option
 
 from zonoform.cli.commands.evaluate import show_evaluation
 from zonoform.cli.console import note
-from zonoform.cli.models import check_needs, open_model
-from zonoform.cli.options import Confidence, Inputs, Json, Model, Prediction, Reliability, Scale, Truth
+from zonoform.cli.models import open_model
+from zonoform.cli.options import Companions, Confidence, Json, Model, Prediction, Reliability, Truth, by_keyword
 from zonoform.cli.progress import showing_progress
 from zonoform.cli.reading import Reading
 from zonoform.cli.resources import Resources
@@ -23,8 +23,7 @@ def report(
     title: Annotated[str | None, Option("--title", metavar="TEXT", help="The heading of the page.")] = None,
     confidence: Confidence = 0.9,
     reliability: Reliability = None,
-    inputs: Inputs = None,
-    scale: Scale = None,
+    companions: Companions,
     as_json: Json = False,
     reading: Reading,
     resources: Resources,
@@ -32,21 +31,12 @@ def report(
     """Evaluate a model on samples that it has not seen, and write the verdict and plots as one offline HTML page."""
     from zonoform.report import write_report
 
-    specs = {"truth": truth, "prediction": prediction, "inputs": inputs, "scale": scale}
-    model = open_model(model_file, resources.block_mb, confidence, reliability)
-    check_needs(model, specs)
+    specs = companions.specs(truth=truth, prediction=prediction)
+    model = open_model(model_file, specs, resources.block_mb, confidence, reliability)
     check_output(output, [model_file, *specs.values()])
     with showing_progress("Reading"), resources.placing(reading.read(specs, model), specs) as data:
         result = write_report(
-            output,
-            model,
-            data["truth"],
-            data["prediction"],
-            data.get("inputs"),
-            confidence_level=confidence,
-            reliability=reliability,
-            scale=data.get("scale"),
-            title=title,
+            output, model, **by_keyword(data), confidence_level=confidence, reliability=reliability, title=title
         )
     note(f"Wrote {output}.")
     show_evaluation(result, model, as_json)

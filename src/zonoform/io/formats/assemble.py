@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from xarray.core.indexing import LazilyIndexedArray
 
+from zonoform.checks import is_whole
 from zonoform.errors import InputError
 from zonoform.io.formats import catalog
 from zonoform.io.formats.base import Notify, Reader, StoredArray
@@ -82,10 +83,10 @@ def axis_order(
         axis = list(dims).index(axis)
     elif isinstance(axis, str) and (number := re.fullmatch(r"(?:dim_)?([-+]?\d+)", axis)):
         axis = int(number[1])
-    if isinstance(axis, bool) or not isinstance(axis, int | np.integer) or not -len(shape) <= axis < len(shape):
+    if isinstance(axis, str) or not is_whole(axis, -len(shape), len(shape) - 1):
         names = f" or one of the names {listing(dims)}" if dims else ", as its axes have no names"
         raise InputError(
-            f"{title} has the shape {tuple(shape)} and no axis {sample_axis!r}. For sample_axis (--sample-axis), give "
+            f"{title} has the shape {tuple(shape)} and no axis {sample_axis!r}. For sample_axis, give "
             f"a number from {-len(shape)} to {len(shape) - 1}{names}."
         )
     first = int(axis) % len(shape)
@@ -161,7 +162,7 @@ def _joint_coordinates(parts: list[_Part], dims: tuple[str, ...], stack: bool) -
 
 
 def _mismatch(difference: str, stack: bool) -> InputError:
-    hint = " If each holds several samples, say along which axis with sample_axis (--sample-axis)." if stack else ""
+    hint = " If each holds several samples, say along which axis with sample_axis." if stack else ""
     return InputError(f"{difference}. All matches of a pattern must be on one grid.{hint}")
 
 
@@ -184,7 +185,7 @@ def _dataset(arrays: dict[str, Any], title: str) -> Any:
         if (array.dims[0], len(array)) != (first.dims[0], len(first)):
             raise InputError(
                 f"In {title}, {first_name} has {len(first)} samples along {first.dims[0]} and {name} has {len(array)} "
-                f"along {array.dims[0]}. Name arrays with the same samples, or set sample_axis (--sample-axis)."
+                f"along {array.dims[0]}. Name arrays with the same samples, or set sample_axis."
             )
         # Axes without names are shared only where their lengths agree.
         clashes = {dim: f"{name}_{dim}" for dim, n in array.sizes.items() if sizes.setdefault(dim, n) != n}

@@ -93,8 +93,9 @@ class Reader(ABC):
         elif not self.fill_absent:
             raise InputError(
                 f"{found}, which would read as {fill}. Either it was not written or copied to the end, or its writer "
-                f"left out chunks that hold only {fill}. If they do, pass fill_absent_chunks=True "
-                "(--fill-absent-chunks)."
+                f"left out chunks that hold only {fill}.",
+                "If they do, pass fill_absent_chunks=True.",
+                shell="If they do, pass --fill-absent-chunks.",
             )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from zonoform.errors import InputError, TooLargeError
+from zonoform.memory import available_memory, in_bytes
 
 #: An array may claim this many bytes whatever the size of its file,
 FREE_CLAIM = 2**30
@@ -13,17 +14,9 @@ GREATEST_COMPRESSION = 100_000
 _NEVER_CHECKED = 2**26
 
 
-def in_bytes(count: float) -> str:
-    """A size for a message, such as `1.5 GB`."""
-    power = min(int(math.log10(max(count, 1))) // 3, 6)
-    return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB')[power]}"
-
-
 def spare_memory() -> int:
     """Half of the memory that is available now, in bytes."""
-    import psutil
-
-    return int(psutil.virtual_memory().available) // 2
+    return max(available_memory(), 0) // 2
 
 
 def check_memory(what: str, needed: int, remedy: str = "Save it as .npy, HDF5, NetCDF or Zarr") -> None:

@@ -61,7 +61,7 @@ def _on_grid(table: Table, values: Array, keys: dict[str, Array]) -> Any:
         if not pd.Index(labels).equals(pd.Index(expected)):
             raise InputError(
                 f"The rows of {table.path} no longer fill a grid in order along {dim}. Was it sorted, filtered or cut "
-                "off? To read it as a plain table, choose the column with columns (--columns)."
+                "off? To read it as a plain table, choose the column with columns=."
             )
         if along.dtype.kind == "U" and (dates := as_dates(along.tolist())) is not None:
             along = dates

@@ -37,7 +37,7 @@ def find_header(path: Path, records: Records, header: bool | int | None, notify:
     top = _Top(path, records, first)
     found = top.guess() if header is None else top.as_told(header)
     if found.start >= len(records.lines):
-        raise InputError(f"{path} holds no rows of numbers. Check the file, or give its delimiter (--delimiter).")
+        raise InputError(f"{path} holds no rows of numbers. Check the file, or give delimiter=.")
     if top.skipped:
         notify(f"{path}: skipped line{'s' * (len(top.skipped) > 1)} {listing(top.skipped, most=5)} above the data.")
     return found
@@ -57,7 +57,7 @@ class _Top:
         numeric = numeric or [i for i, marks in enumerate(self.marks) if "m" in marks or marks == "e"]
         if not numeric:
             seen = f" Line {self._line(0)} reads {self._text(0)}." if self.rows else ""
-            raise InputError(f"{path} holds no rows of numbers.{seen} Check it, or give its delimiter (--delimiter).")
+            raise InputError(f"{path} holds no rows of numbers.{seen} Check it, or give delimiter=.")
         late = numeric[len(numeric) // 2 :]
         votes = Counter(self.widths[i] for i in late)
         self.width = max(votes, key=lambda width: (votes[width], self.widths.count(width)))
@@ -71,7 +71,7 @@ class _Top:
         if header is not True and header in self.records.comments:
             return self._named(split_line(self.records.comments[header], self.records.delimiter), 0, header)
         if header is not True and self._line(0) != header:
-            raise InputError(f"Line {header} of {self.path} is empty. For header (--header), give the line of names.")
+            raise InputError(f"Line {header} of {self.path} is empty.", "Give the line of names with header=.")
         return self._named(self._row(0), 1, self._line(0))
 
     def guess(self) -> Header:
@@ -180,8 +180,8 @@ class _Top:
         padded = any(re.search(r",0\d", text) for text in texts)
         if (start or padded) and all(re.fullmatch(r"-?\d+,\d+", text) for text in texts):
             raise InputError(
-                f"Line {self._line(start)} of {self.path} reads {self._text(start)}, which may be one number or two. "
-                "Give decimal=',' (--decimal) for one, or header=0 (--header) for two."
+                f"Line {self._line(start)} of {self.path} reads {self._text(start)}, which may be one number or two.",
+                "Give decimal=',' for one, or header=0 for two.",
             )
         return Header(start, self.width)
 
@@ -217,8 +217,8 @@ class _Top:
 
     def _ask(self, i: int, doubt: str) -> InputError:
         return InputError(
-            f"Line {self._line(i)} of {self.path} reads {self._text(i)}, {doubt}. For header (--header), give the "
-            "line of names, or 0 for none."
+            f"Line {self._line(i)} of {self.path} reads {self._text(i)}, {doubt}.",
+            "Give the line of names (--header), or 0 for none.",
         )
 
     def _skip(self, rows: range | list[int]) -> None:

@@ -10,7 +10,8 @@ from typing import Any
 
 from zonoform.errors import InputError, TooLargeError
 from zonoform.io.formats.base import Notify
-from zonoform.io.formats.limits import damaged, in_bytes, spare_memory
+from zonoform.io.formats.limits import damaged, spare_memory
+from zonoform.memory import in_bytes
 
 LARGEST_TEXT = 2**30
 _MEMORY_PER_BYTE = 16
@@ -34,8 +35,8 @@ def read_text(path: Path, encoding: str | None, notify: Notify) -> str:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
-            f"{path} has zero bytes in line {line}, so it is damaged or not text. Check its extension, or give its "
-            "encoding (--encoding)."
+            f"{path} has zero bytes in line {line}, so it is damaged or not text.",
+            "Check its extension, or give encoding=.",
         )
     return text
 
@@ -72,14 +73,10 @@ def _decode(path: Path, data: bytes, encoding: str | None, notify: Notify) -> st
             raise damaged(path, f"line {line} is not the {known.upper()} that the file begins with") from None
         if known:
             raise InputError(
-                f"{path} is not {known}: line {line} has the byte {data[error.start]:#04x}. Give another encoding "
-                "(--encoding)."
+                f"{path} is not {known}: line {line} has the byte {data[error.start]:#04x}.", "Give another encoding=."
             ) from None
         # Digits and separators are the same in every code page, so only names depend on this choice.
-        notify(
-            f"{path} is not UTF-8 (line {line}), and was read as Windows-1252. If names look wrong, give its "
-            "encoding (--encoding)."
-        )
+        notify(f"{path} is not UTF-8 (line {line}), and was read as Windows-1252. If names look wrong, give encoding=.")
         text = data.decode(errors="surrogateescape")
         stray, beyond_ascii = (len(re.findall(kind, text)) for kind in ("[\udc80-\udcff]", r"[^\0-\x7f]"))
         # Mostly UTF-8, with a few bytes pasted in from elsewhere, or a code page throughout.

@@ -3,8 +3,8 @@
 import codecs
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
+from zonoform.checks import is_whole
 from zonoform.errors import InputError
 
 #: Stands for any run of spaces and tabs.
@@ -27,10 +27,9 @@ class TableOptions:
     encoding: str | None = None
 
     def __post_init__(self) -> None:
-        rows = self.rows_per_sample
-        if rows is not None and (isinstance(rows, bool) or not isinstance(rows, Integral) or rows < 1):
+        if (rows := self.rows_per_sample) is not None and not is_whole(rows, 1):
             raise InputError(f"rows_per_sample must be a whole number from 1 up, such as 24, got {rows!r}.")
-        if self.header is not None and (not isinstance(self.header, Integral) or self.header < 0):
+        if not isinstance(self.header, bool | None) and not is_whole(self.header, 0):
             raise InputError(f"header must be the line with the column names, or 0 for none, got {self.header!r}.")
         mark = self.separator
         if mark is not None and (not isinstance(mark, str) or len(mark) != 1 or mark.isalnum() or mark in '"\r\n'):

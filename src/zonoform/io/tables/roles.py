@@ -4,11 +4,11 @@ import fnmatch
 import re
 from collections import Counter
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from zonoform.checks import is_whole
 from zonoform.errors import InputError
 from zonoform.io.formats.spec import has_wildcard, listing, suggestion
 from zonoform.io.tables.options import Choice, TableOptions
@@ -71,12 +71,14 @@ def _places(table: Table, item: str | int, option: str) -> list[int]:
                 return list(range(count)[start:stop])
         elif has_wildcard(item) and (found := [j for j, name in enumerate(names) if fnmatch.fnmatchcase(name, item)]):
             return found
-    if isinstance(item, Integral) and not isinstance(item, bool) and -count <= item < count:
+    if is_whole(item, -count, count - 1):
         return [int(item) % count]
     held = f"Its columns are {listing([table.name(j) for j in range(count)], most=20)}" if names else "It has no header"
+    numbers = f"numbers run from 0 to {count - 1}.{suggestion(str(item), names)}"
     raise InputError(
-        f"{table.path} has no column {item!r}. {held}; for {option} (--{option}), numbers run from 0 to {count - 1}."
-        f"{suggestion(str(item), names)}"
+        f"{table.path} has no column {item!r}. {held}.",
+        f"For {option}, {numbers}",
+        shell=f"For --{option}, {numbers}",
     )
 
 

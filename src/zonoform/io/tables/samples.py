@@ -34,7 +34,7 @@ def load(path: Path, options: TableOptions, notify: Notify) -> Table:
 def read_tables(spec: Spec, title: str, options: TableOptions, sample_axis: int | str | None, notify: Notify) -> Any:
     """The table of `spec` with its rows as samples, or for a glob, each table as one sample."""
     if spec.name is not None and options.columns is not None:
-        raise InputError(f"{title} chooses columns after its colon, and so does columns (--columns). Keep one.")
+        raise InputError(f"{title} chooses columns after its colon, and so does columns=. Keep one.")
     if spec.name is not None:
         options = replace(options, columns=spec.name)
     arrays: list[Any] = []
@@ -68,18 +68,18 @@ def _samples(table: Table, options: TableOptions, notify: Notify) -> Any:
         chosen = roles.choose(table, options.columns, "columns")
         labels = [place for place in labels if place not in chosen or options.labels is not None]
     if not chosen and options.columns is not None:
-        raise InputError(f"columns (--columns) lists nothing. Name a column of {table.path}, or leave it out.")
+        raise InputError(f"columns= lists nothing. Name a column of {table.path}, or leave it out.")
     if not chosen:
         raise InputError(
-            f"{table.path} has no column of values; taken as labels: {listing([table.name(j) for j in labels])}. "
-            "Choose the values with columns (--columns), or give the delimiter (--delimiter)."
+            f"{table.path} has no column of values; taken as labels: {listing([table.name(j) for j in labels])}.",
+            "Choose the values with columns=, or give delimiter=.",
         )
     values = _values(table, chosen)
     fold = options.rows_per_sample
     if fold and table.rows % fold:
         raise InputError(
             f"{table.path} has {table.rows:,} rows, which leaves {table.rows % fold} over in samples of {fold}. "
-            "Remove the incomplete sample, or change rows_per_sample (--rows-per-sample)."
+            "Remove the incomplete sample, or change rows_per_sample."
         )
     dims = ["sample", *["row"] * bool(fold)]
     coords: dict[str, Any] = {}
@@ -111,7 +111,7 @@ def _values(table: Table, chosen: list[int]) -> Array:
         if arrays and column.values.shape != arrays[0].shape:
             raise InputError(
                 f"In {table.path}, a row of {table.name(place)} has the shape {column.values.shape[1:]} and one of "
-                f"{table.name(chosen[0])} has {arrays[0].shape[1:]}. Choose columns of one shape (--columns)."
+                f"{table.name(chosen[0])} has {arrays[0].shape[1:]}. Choose columns of one shape with columns=."
             )
         arrays.append(column.values)
     if len(arrays) == 1:
@@ -188,8 +188,7 @@ def _join(arrays: list[Any], paths: tuple[Path, ...], stack: bool) -> Any:
         if array.dims != first.dims or array.shape[1:] != first.shape[1:] or set(array.coords) != set(first.coords):
             raise InputError(
                 f"{path} gives samples {dict(array[0].sizes)}, but {paths[0]} gives {dict(first[0].sizes)}, or only "
-                "one has labels. Each table is one sample; if its rows are the samples, give sample_axis=0 "
-                "(--sample-axis)."
+                "one has labels. Each table is one sample; if its rows are the samples, give sample_axis=0."
             )
         for dim in set(first.dims[1:]) & set(first.coords):
             if array.indexes[dim].equals(first.indexes[dim]):
@@ -200,7 +199,7 @@ def _join(arrays: list[Any], paths: tuple[Path, ...], stack: bool) -> Any:
                 remedy = (
                     "Choose columns that all have"
                     if dim == "column"
-                    else "To ignore them, choose only the values (--columns) and give labels='none'"
+                    else "To ignore them, choose only the values with columns= and give labels='none'"
                 )
                 raise InputError(f"{path} and {paths[0]} differ in their {dim} labels. {remedy}.")
     return xr.concat(arrays, first.dims[0], join="exact")

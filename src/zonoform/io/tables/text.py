@@ -148,8 +148,8 @@ class _Sheet:
         undecided = doubtful and reading.fits["."].all() and reading.fits[","].all()
         if undecided and (row := numbers.first_with(reading.cells, "[.,]")) is not None:
             return (
-                f"{self._cell(j, row)}, whose mark may stand for decimals or for thousands. Give the decimal mark: "
-                "decimal='.' or ',' (--decimal)."
+                f"{self._cell(j, row)}, whose mark may stand for decimals or for thousands. Give the decimal mark "
+                "(--decimal): '.' or ','."
             )
         return None
 

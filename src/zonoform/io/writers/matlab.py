@@ -9,8 +9,9 @@ import numpy as np
 from scipy.io import savemat
 
 from zonoform.errors import TooLargeError
-from zonoform.io.formats.limits import check_memory, in_bytes
+from zonoform.io.formats.limits import check_memory
 from zonoform.io.writers.plan import Piece, Plan, legal_name
+from zonoform.memory import in_bytes
 
 RESERVED = ("confidence_level", "attributes")
 _LARGEST_ARRAY = 2**31 - 2**10
