@@ -11,8 +11,8 @@ import numpy as np
 
 from zonoform._types import Array
 from zonoform.errors import InputError
-from zonoform.fields.description import COLUMN, Coordinate, Description, Variable
-from zonoform.fields.floats import as_floats, float_type, is_instance
+from zonoform.fields.description import COLUMN, Coordinate, Coordinates, Segment, Segments, in_sequence
+from zonoform.fields.floats import SAVE_NUMBERS, as_floats, float_type, is_instance
 from zonoform.fields.labels import is_numbering, plain_labels
 from zonoform.fields.sources import Source, open_source
 
@@ -21,22 +21,12 @@ Kind = Literal["array", "dict", "Series", "DataFrame", "DataArray", "Dataset"]
 _DEFAULT_DIM = re.compile(r"(?:phony_)?dim_(\d+)")
 
 
-@dataclass(frozen=True)
-class Member:
-    """One array of a container. `dims` names all of its axes, that of the samples too."""
-
-    name: str | None
-    source: Source
-    dims: tuple[str, ...] | None = None
-    units: str | None = None
-
-
 @dataclass(frozen=True, eq=False)
 class Container:
     """One input. `original` lends its labels to results; it is None where there are none, so as to hold nothing."""
 
     kind: Kind
-    members: tuple[Member, ...]
+    arrays: tuple[Source, ...]
     original: Any = None
 
     @property
@@ -46,7 +36,7 @@ class Container:
     @property
     def flat(self) -> bool:
         """Whether it holds one number for each sample."""
-        return len(self.members) == 1 and len(self.members[0].source.shape) == 1
+        return len(self.arrays) == 1 and len(self.arrays[0].shape) == 1
 
     @property
     def chosen(self) -> bool:
@@ -74,7 +64,7 @@ def open_container(data: Any, name: str) -> Container:
     if isinstance(data, Container):
         return data
     if isinstance(data, np.ndarray) and not hasattr(data, "unit"):
-        return Container("array", (Member(None, open_source(data, name)),))
+        return Container("array", (open_source(data, name),))
     if data is None:
         raise InputError(f"{name} is None, but an array is needed.")
     if is_instance(data, "xarray", "Variable"):
@@ -82,37 +72,40 @@ def open_container(data: Any, name: str) -> Container:
 
         data = xr.DataArray(data)
     if is_instance(data, "xarray", "DataArray"):
-        return Container("DataArray", (_member(data.name, data.variable, name),), data)
+        return Container("DataArray", (_open_array(data.name, data.variable, name),), data)
     if is_instance(data, "xarray", "Dataset"):
         return _dataset(data, name)
     if is_instance(data, "polars", "DataFrame") or is_instance(data, "pyarrow", "Table"):
         data = data.to_pandas()
     if is_instance(data, "pandas", "Series"):
-        label = None if data.name is None else str(data.name)
-        return Container("Series", (Member(label, open_source(_column(data, name), name)),), data)
+        return Container("Series", (_open_array(data.name, _column(data, name), name),), data)
     if is_instance(data, "pandas", "DataFrame"):
-        return Container("DataFrame", (Member(None, open_source(_table(data, name), name), ("", COLUMN)),), data)
+        table = open_source(_table(data, name), name)
+        table.dims = ("", COLUMN)
+        return Container("DataFrame", (table,), data)
     if is_instance(data, "zarr", "Group") or is_instance(data, "h5py", "Group"):
         raise InputError(f"{name} is a group that holds {list(data)!r:.200}. Choose an array, as in {name}['u'].")
     if isinstance(data, Mapping):
         return _mapping(data, name)
-    return Container("array", (_member(None, data, name),))
+    return Container("array", (_open_array(None, data, name),))
 
 
-def _member(key: Any, data: Any, name: str) -> Member:
+def _open_array(key: Any, data: Any, name: str) -> Source:
     if is_instance(data, "h5py", "Dataset") and not data.id.valid:
         raise InputError(f"{name} belongs to an HDF5 file that is closed. Keep the file open while it is in use.")
     attrs = getattr(data, "attrs", {})
     if np.any(attrs.get("scale_factor", 1) != 1) or np.any(attrs.get("add_offset", 0) != 0):
         raise InputError(
-            f"{name} holds packed values: it has a scale_factor or add_offset attribute. Open it with xarray, which "
-            "unpacks them (xarray.decode_cf does so afterwards), or remove the attribute if they are unpacked already."
+            f"{name} holds packed values: it has a scale_factor or add_offset attribute.",
+            "Open it with xarray, which unpacks them (xarray.decode_cf does so afterwards), or remove the attribute if "
+            "they are unpacked already.",
+            shell="Save them unpacked, or remove the attribute if they are unpacked already.",
         )
     source = open_source(data, name, _fills(attrs))
     is_variable = is_instance(data, "xarray", "Variable")
-    dims = tuple(map(str, data.dims)) if is_variable else None
-    if dims is not None and len(set(dims)) < len(dims):
-        raise InputError(f"{name} has the dimensions {dims}, but each needs its own name. Rename them.")
+    source.dims = tuple(map(str, data.dims)) if is_variable else None
+    if source.dims is not None and len(set(source.dims)) < len(source.dims):
+        raise InputError(f"{name} has the dimensions {source.dims}, but each needs its own name. Rename them.")
     units = attrs.get("units")
     # Asking a variable for its `data` would load a file.
     values = data._data if is_variable else data
@@ -120,7 +113,8 @@ def _member(key: Any, data: Any, name: str) -> Member:
         units = getattr(values, "units", None)
     elif is_instance(values, "astropy.units", "Quantity"):
         units = values.unit
-    return Member(None if key is None else str(key), source, dims, _units(units))
+    source.variable, source.units = None if key is None else str(key), _units(units)
+    return source
 
 
 def _units(units: Any) -> str | None:
@@ -152,8 +146,8 @@ def _dataset(data: Any, name: str) -> Container:
     data = data.set_coords([key for key in named if isinstance(key, str) and key in data.data_vars])
     if not data.data_vars:
         raise InputError(f"{name} is a Dataset without data variables. Pass one that holds the field.")
-    members = (_member(key, data.variables[key], f"{name}[{key!r}]") for key in data.data_vars)
-    return Container("Dataset", tuple(members), data)
+    arrays = (_open_array(key, data.variables[key], f"{name}[{key!r}]") for key in data.data_vars)
+    return Container("Dataset", tuple(arrays), data)
 
 
 def _mapping(data: Mapping[Any, Any], name: str) -> Container:
@@ -170,7 +164,7 @@ def _mapping(data: Mapping[Any, Any], name: str) -> Container:
         except ValueError as error:
             raise InputError(f"The variables of {name} disagree on a coordinate ({error}). Align them.") from error
         return _dataset(joined, name)
-    members = []
+    arrays = []
     for key, value in values.items():
         inner = open_container(value, f"{name}[{key!r}]")
         if inner.kind != "array":
@@ -178,8 +172,9 @@ def _mapping(data: Mapping[Any, Any], name: str) -> Container:
                 f"{name}[{key!r}] is a {inner.kind}, whose labels would be lost here. "
                 "Pass a Dataset, a DataFrame or a dict of plain arrays."
             )
-        members.append(Member(key, inner.members[0].source, None, inner.members[0].units))
-    return Container("dict", tuple(members))
+        inner.arrays[0].variable, inner.arrays[0].dims = key, None
+        arrays += inner.arrays
+    return Container("dict", tuple(arrays))
 
 
 def _column(series: Any, name: str) -> Array:
@@ -195,7 +190,11 @@ def _column(series: Any, name: str) -> Array:
         values = np.full(len(series), np.nan, present.dtype)
         values[~missing] = present
     else:
-        raise InputError(f"{name} has the type {series.dtype}, but numbers are needed. Convert it with .astype(float).")
+        raise InputError(
+            f"{name} has the type {series.dtype}, but numbers are needed.",
+            "Convert it with .astype(float).",
+            shell=SAVE_NUMBERS,
+        )
     return as_floats(values, float_type(values.dtype, name), name)
 
 
@@ -208,7 +207,11 @@ def _table(frame: Any, name: str) -> Array:
         try:
             columns.append(_column(series, f"Column {label!r} of {name}"))
         except InputError as error:
-            raise InputError(f"{error} If it holds labels, use {name}.set_index({label!r}), or drop it.") from None
+            raise InputError(
+                error.cause,
+                f"{error.remedy} If it holds labels, use {name}.set_index({label!r}), or drop it.",
+                shell=f"{error.shell_remedy} If it holds labels, leave it out.",
+            ) from None
     return np.stack(columns, axis=1)
 
 
@@ -219,30 +222,31 @@ def _is_unnamed(dims: tuple[str, ...], variable: str | None) -> bool:
 
 def locate_samples(container: Container, name: str, dim: str | None = None) -> SampleAxis:
     """The samples, which lie along `dim` if it is given and along the first axis otherwise."""
-    for member in container.members:
-        if not member.source.shape or 0 in member.source.shape:
-            what = "empty" if member.source.shape else "a single number"
+    for array in container.arrays:
+        if not array.shape or 0 in array.shape:
+            what = "empty" if array.shape else "a single number"
             raise InputError(
-                f"{member.source.name} is {what} (shape {member.source.shape}), but an array of shape "
+                f"{array.name} is {what} (shape {array.shape}), but an array of shape "
                 "(samples, *field_shape) with at least one sample and one cell is needed. "
-                + ("Check how it was selected." if member.source.shape else "Put it in a list, or leave it out.")
+                + ("Check how it was selected." if array.shape else "Put it in a list, or leave it out.")
             )
-    axes, index = [0] * len(container.members), None
+    axes, index = [0] * len(container.arrays), None
     if container.is_xarray:
-        dim = dim or (container.members[0].dims or ("",))[0]
-        for place, member in enumerate(container.members):
-            if dim not in (member.dims or ()):
+        dim = dim or (container.arrays[0].dims or ("",))[0]
+        for place, array in enumerate(container.arrays):
+            if dim not in (array.dims or ()):
                 raise InputError(
-                    f"{member.source.name} has the dimensions {member.dims}, without the sample dimension {dim!r}. "
-                    f"Choose the variables of the field, as in {name}[['u', 'v']], and put the samples first."
+                    f"{array.name} has the dimensions {array.dims}, without the sample dimension {dim!r}.",
+                    f"Choose the variables of the field, as in {name}[['u', 'v']], and put the samples first.",
+                    shell="Choose the variables of the field, as in FILE:u,v, and put the samples first.",
                 )
-            axes[place] = (member.dims or ()).index(dim)
+            axes[place] = (array.dims or ()).index(dim)
         key = container.key(dim)
         if key in container.original.coords and container.original[key].dims == (key,):
             index = container.original.indexes.get(key, container.original[key].variable)
     elif container.original is not None:
         index = container.original.index
-    counts = {member.source.name: member.source.shape[a] for member, a in zip(container.members, axes, strict=True)}
+    counts = {array.name: array.shape[a] for array, a in zip(container.arrays, axes, strict=True)}
     if len(set(counts.values())) > 1:
         raise InputError(f"The variables of {name} differ in their number of samples: {counts}. Put the samples first.")
     labels = None if index is None else plain_labels(index)
@@ -250,19 +254,23 @@ def locate_samples(container: Container, name: str, dim: str | None = None) -> S
     return SampleAxis(tuple(axes), next(iter(counts.values())), dim, None if numbered else labels, numbered)
 
 
-def describe(container: Container, samples: SampleAxis | None) -> Description:
-    """One field of the container. Without `samples`, the container is one field."""
+def describe(container: Container, samples: SampleAxis | None) -> tuple[Segments, Coordinates]:
+    """The variables and coordinates of one field. Without `samples`, the container is one field."""
     coordinates = _coordinates(container, samples)
     variables = []
-    for place, member in enumerate(container.members):
-        axes = [axis for axis in range(len(member.source.shape)) if samples is None or axis != samples.axes[place]]
-        dims = None if member.dims is None else tuple(member.dims[axis] for axis in axes)
-        if dims and _is_unnamed(dims, member.name) and not any(set(dims) & set(c.dims) for c in coordinates.values()):
-            _check_stored_order(dims, member.source.name)
+    for place, array in enumerate(container.arrays):
+        axes = [axis for axis in range(len(array.shape)) if samples is None or axis != samples.axes[place]]
+        dims = None if array.dims is None else tuple(array.dims[axis] for axis in axes)
+        if (
+            dims
+            and _is_unnamed(dims, array.variable)
+            and not any(set(dims) & set(c.dims) for c in coordinates.values())
+        ):
+            _check_stored_order(dims, array.name)
             dims = None
-        shape = tuple(int(member.source.shape[axis]) for axis in axes)
-        variables.append(Variable(member.name, shape, dims or None, member.units, member.source.dtype.kind == "c"))
-    return Description(tuple(variables), coordinates)
+        shape = tuple(int(array.shape[axis]) for axis in axes)
+        variables.append(Segment(array.variable, 0, shape, dims or None, array.units, array.dtype.kind == "c"))
+    return in_sequence(variables), coordinates
 
 
 def _check_stored_order(dims: tuple[str, ...], name: str) -> None:
@@ -270,7 +278,9 @@ def _check_stored_order(dims: tuple[str, ...], name: str) -> None:
     if numbers != sorted(numbers):
         raise InputError(
             f"{name} has xarray's default dimension names in a changed order, {dims}, so it is unclear whether names "
-            "or positions count. Name the dimensions with .rename(), or pass .values to go by position."
+            "or positions count.",
+            "Name the dimensions with .rename(), or pass .values to go by position.",
+            shell="Name the dimensions, or add --by-position cells.",
         )
 
 
@@ -279,7 +289,7 @@ def _coordinates(container: Container, samples: SampleAxis | None) -> dict[str, 
         return {COLUMN: Coordinate((COLUMN,), plain_labels(container.original.columns))}
     if not container.is_xarray:
         return {}
-    field_dims = {dim for member in container.members for dim in member.dims or ()} - {samples and samples.dim}
+    field_dims = {dim for array in container.arrays for dim in array.dims or ()} - {samples and samples.dim}
     coordinates = {}
     for key, coordinate in container.original.coords.items():
         dims = tuple(map(str, coordinate.dims))

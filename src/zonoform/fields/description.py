@@ -1,13 +1,14 @@
 """What is known about one field (its variables, axes and coordinates), and the form this takes in a model file."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from zonoform._types import Array
+from zonoform.checks import is_whole
 from zonoform.errors import InputError
 from zonoform.fields.labels import plain_labels
 
@@ -16,19 +17,23 @@ COLUMN = "column"
 
 
 @dataclass(frozen=True)
-class Variable:
-    """One array of a field, without the sample axis. `dims` is None where the axes have no names."""
+class Segment:
+    """One array of a field: a run of the flat vector from `start` on, in C order.
+
+    `dims` is None where the axes have no names. A complex array lies as its real part and then its imaginary part.
+    """
 
     name: str | None
+    start: int
     shape: tuple[int, ...]
     dims: tuple[str, ...] | None = None
     units: str | None = None
     is_complex: bool = False
 
     @property
-    def cells(self) -> int:
-        """How many real numbers it holds."""
-        return math.prod(self.shape) * (2 if self.is_complex else 1)
+    def stop(self) -> int:
+        """Where the next segment starts."""
+        return self.start + math.prod(self.shape) * (2 if self.is_complex else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,22 +45,27 @@ class Coordinate:
     units: str | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Description:
-    """The variables of a field, in order, and the coordinates that they share."""
-
-    variables: tuple[Variable, ...]
-    coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
-
-    def axis_labels(self, dim: str) -> Array | None:
-        """The coordinate that is named after the dimension `dim`, if there is one."""
-        coordinate = self.coordinates.get(dim)
-        return coordinate.values if coordinate is not None and coordinate.dims == (dim,) else None
+Segments = tuple[Segment, ...]
+Coordinates = Mapping[str, Coordinate]
 
 
-def to_state(description: Description) -> dict[str, Any]:
+def in_sequence(segments: Iterable[Segment]) -> Segments:
+    """The segments with each starting where the one before stops."""
+    placed: list[Segment] = []
+    for segment in segments:
+        placed.append(replace(segment, start=placed[-1].stop if placed else 0))
+    return tuple(placed)
+
+
+def axis_labels(coordinates: Coordinates, dim: str) -> Array | None:
+    """The coordinate that is named after the dimension `dim`, if there is one."""
+    coordinate = coordinates.get(dim)
+    return coordinate.values if coordinate is not None and coordinate.dims == (dim,) else None
+
+
+def to_state(variables: Segments, coordinates: Coordinates) -> dict[str, Any]:
     """JSON values and numeric arrays. Names are values, never keys, so that any name is safe in any file format."""
-    variables = [
+    entries = [
         {
             "name": variable.name,
             "shape": list(variable.shape),
@@ -63,29 +73,25 @@ def to_state(description: Description) -> dict[str, Any]:
             "units": variable.units,
             "complex": variable.is_complex,
         }
-        for variable in description.variables
+        for variable in variables
     ]
-    coordinates = {}
-    for place, (name, coordinate) in enumerate(description.coordinates.items()):
-        values, kind = coordinate.values, coordinate.values.dtype.kind
-        coordinates[str(place)] = {
+    stored = {}
+    for place, (name, coordinate) in enumerate(coordinates.items()):
+        values, kind = coordinate.values.ravel(), coordinate.values.dtype.kind
+        stored[str(place)] = {
             "name": name,
             "dims": list(coordinate.dims),
             "units": coordinate.units,
             "type": "text" if kind == "U" else str(values.dtype) if kind in "Mm" else "number",
-            "values": values.ravel().tolist() if kind == "U" else _numbers(values.ravel()),
+            "values": values.tolist() if kind == "U" else values.view(np.int64) if kind in "Mm" else values,
         }
-    return {"variables": variables, "coordinates": coordinates}
+    return {"variables": entries, "coordinates": stored}
 
 
-def _numbers(values: Array) -> Array:
-    return values.view(np.int64) if values.dtype.kind in "Mm" else values
-
-
-def from_state(state: Any) -> Description:
+def from_state(state: Any) -> tuple[Segments, Coordinates]:
     """The inverse of `to_state`, for a state that may come from a damaged file."""
     try:
-        variables = tuple(_variable(entry) for entry in state["variables"])
+        variables = in_sequence(_variable(entry) for entry in state["variables"])
         names = {variable.name for variable in variables}
         _require(len(names) == len(variables) > 0, "variables are missing or share a name")
         _require(len(names) == 1 or None not in names, "one of several variables has no name")
@@ -101,7 +107,7 @@ def from_state(state: Any) -> Description:
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"The model's description of the field is damaged ({reason}). Calibrate it again.") from error
-    return Description(variables, coordinates)
+    return variables, coordinates
 
 
 def _require(holds: bool, fault: str) -> None:
@@ -124,14 +130,14 @@ def _dims(value: Any) -> tuple[str, ...]:
     return dims
 
 
-def _variable(entry: Any) -> Variable:
+def _variable(entry: Any) -> Segment:
     shape = tuple(entry["shape"])
-    _require(all(type(length) is int and length > 0 for length in shape), "a length is not a positive integer")
+    _require(all(is_whole(length, 1) for length in shape), "a length is not a positive integer")
     _require(len(shape) < 64 and math.prod(shape) < 2**60, "the shape is impossibly large")
     dims = None if entry["dims"] is None else _dims(entry["dims"])
     _require(dims is None or len(dims) == len(shape), "dimensions and shape disagree")
     _require(isinstance(entry["complex"], bool), "'complex' is neither true nor false")
-    return Variable(_optional_word(entry["name"]), shape, dims, _optional_word(entry["units"]), entry["complex"])
+    return Segment(_optional_word(entry["name"]), 0, shape, dims, _optional_word(entry["units"]), entry["complex"])
 
 
 def _coordinate(entry: Any, sizes: Mapping[str, int]) -> Coordinate:

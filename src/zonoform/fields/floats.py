@@ -11,6 +11,7 @@ import numpy as np
 from zonoform._types import Array
 from zonoform.errors import InputError
 
+SAVE_NUMBERS = "Save the values as numbers."
 _LARGEST_INTEGER = 2**53
 _KIND_NAMES = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "durations", "V": "records"}
 _MAX_DIMENSIONS = 64
@@ -38,8 +39,9 @@ def float_type(dtype: Any, name: str) -> np.dtype[Any]:
     if kind in "biuO":
         return np.dtype(np.float64)
     raise InputError(
-        f"{name} holds {_KIND_NAMES.get(kind, 'other values')} (dtype {dtype}), but numbers are needed. "
-        "Pass only the numeric values, converted with .astype(float) if need be."
+        f"{name} holds {_KIND_NAMES.get(kind, 'other values')} (dtype {dtype}), but numbers are needed.",
+        "Pass only the numeric values, converted with .astype(float) if need be.",
+        shell=SAVE_NUMBERS,
     )
 
 
@@ -73,23 +75,26 @@ def _number(value: object, name: str) -> float:
     if isinstance(value, list | tuple | np.ndarray):
         raise _ragged(name)
     raise InputError(
-        f"{name} holds {value!r:.60}, but real numbers are needed. Convert text with .astype(float), and mark "
-        "missing values with NaN."
+        f"{name} holds {value!r:.60}, but real numbers are needed.",
+        "Convert text with .astype(float), and mark missing values with NaN.",
+        shell="Save the values as numbers, and mark missing ones with NaN.",
     )
 
 
 def _check_exact(integer: int, name: str) -> None:
     if abs(integer) > _LARGEST_INTEGER:
         raise InputError(
-            f"{name} holds the integer {integer}, and float64 holds integers exactly only up to 2**53. "
-            "Subtract an offset, or accept the rounding with .astype(float)."
+            f"{name} holds the integer {integer}, and float64 holds integers exactly only up to 2**53.",
+            "Subtract an offset, or accept the rounding with .astype(float).",
+            shell="Subtract an offset, or accept the rounding and save the values as floats.",
         )
 
 
 def _ragged(name: str) -> InputError:
     return InputError(
-        f"{name} is ragged: its samples are separate arrays or differ in shape. Every sample needs the same cells. "
-        "Put the fields on one grid and join them with numpy.stack."
+        f"{name} is ragged: its samples are separate arrays or differ in shape. Every sample needs the same cells.",
+        "Put the fields on one grid and join them with numpy.stack.",
+        shell="Put the fields on one grid and save them as one array.",
     )
 
 
@@ -123,7 +128,11 @@ def to_array(data: Any, name: str) -> Array:
         check_tensor(data, name)
         return from_tensor(data)
     if is_instance(data, "scipy.sparse", "sparray", "spmatrix") or is_instance(data, "sparse", "SparseArray"):
-        raise InputError(f"{name} is a sparse matrix, but a dense array is needed. Pass {name}.toarray().")
+        raise InputError(
+            f"{name} is a sparse matrix, but a dense array is needed.",
+            f"Pass {name}.toarray().",
+            shell="Save it as a dense array.",
+        )
     if isinstance(data, list | tuple):
         return _from_lists(data, name)
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from zonoform._types import Array, Floats, Indices
 from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.fields.containers import Container, SampleAxis
-from zonoform.fields.description import Description
+from zonoform.fields.description import Segments
 from zonoform.fields.floats import as_floats
 from zonoform.fields.labels import LabelMismatch, is_shuffled_numbering, pairing
 from zonoform.fields.matching import Match, check_same_reading
@@ -32,15 +32,15 @@ class Rows:
         in_memory: Whether reading touches neither a file nor a cluster.
     """
 
-    def __init__(self, name: str, container: Container, samples: SampleAxis, layout: Description, match: Match) -> None:
-        self._container, self._samples, self._layout, self._match = container, samples, layout, match
-        self._sources = [(container.members[p.member].source, samples.axes[p.member]) for p in match.placements]
+    def __init__(self, name: str, container: Container, samples: SampleAxis, variables: Segments, match: Match) -> None:
+        self._container, self._samples, self._variables, self._match = container, samples, variables, match
+        self._sources = [(container.arrays[p.array], samples.axes[p.array]) for p in match.placements]
         # The input's own place of each sample, once some were taken or `match_samples` has changed their order.
         self._order: Indices | None = None
         self._moved_by_label = False
         self._copy: Floats | None = None
         self.name = name
-        self.shape = (samples.count, sum(variable.cells for variable in layout.variables))
+        self.shape = (samples.count, variables[-1].stop)
         single = all(source.dtype.char in "fF" for source, _ in self._sources)
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if single else np.float64)
         self.labels = samples.labels
@@ -76,7 +76,7 @@ class Rows:
         """Whether an array of this input holds its cells in another order than the layout."""
         if not any(placement.moved for placement in self._match.placements):
             return False
-        numbers = unflatten(np.arange(float(self.shape[1]))[None], self._layout.variables, self._match.placements)
+        numbers = unflatten(np.arange(float(self.shape[1]))[None], self._match)
         return any((np.diff(part.real.ravel()) != 1).any() for part in numbers)
 
     def _read(self, places: slice | Indices) -> Floats:
@@ -87,11 +87,8 @@ class Rows:
 
     def fields(self, index: Index) -> Any:
         """The samples at `index` as `(b, *field_shape)` in the layout's order, or a dict for several variables."""
-        flat = self.read(index)
-        blocks = split(flat, self._layout.variables)
-        return (
-            blocks[0] if len(blocks) == 1 else {v.name: b for v, b in zip(self._layout.variables, blocks, strict=True)}
-        )
+        blocks = split(self.read(index), self._variables)
+        return blocks[0] if len(blocks) == 1 else {v.name: b for v, b in zip(self._variables, blocks, strict=True)}
 
     @cached_property
     def dask(self) -> Any:
@@ -129,13 +126,13 @@ class Rows:
             flat = flat.reshape(1, -1)
         if flat.shape != (count, self.shape[1]):
             raise ValueError(f"Rows of shape {(count, self.shape[1])} are needed, got {flat.shape}.")
-        blocks = unflatten(flat, self._layout.variables, self._match.placements)
+        blocks = unflatten(flat, self._match)
         chosen = int(places[0]) if single and not isinstance(places, slice) else places
         return attach_labels(self._container, self._samples, blocks, chosen)
 
     def wrap_plain(self, flat: Any) -> Any:
         """Rows `(b, cells)` as a bare array `(b, *field_shape)` in this input's order, or a dict of such arrays."""
-        return strip_labels(self._container, unflatten(flat, self._layout.variables, self._match.placements))
+        return strip_labels(self._container, unflatten(flat, self._match))
 
     def _places(self, index: Index) -> slice | Indices:
         """The input's own samples for `index`: a forward slice, or places from 0 up."""
@@ -170,10 +167,11 @@ def match_samples(reference: Rows, other: Rows) -> Rows:
     names = (reference.name, other.name)
     if len(reference) != len(other):
         raise InputError(
-            f"{names[0]} has {len(reference)} samples, but {names[1]} has {len(other)}. Both need the same samples, "
-            "along their first axis."
+            f"{names[0]} has {len(reference)} samples, but {names[1]} has {len(other)}.",
+            "Both need the same samples, along their first axis.",
+            shell="Both need the same samples. --sample-axis says which axis counts them; --samples takes some.",
         )
-    if reference._layout is other._layout:
+    if reference._variables is other._variables:
         check_same_reading(reference._match, other._match, names)
     if reference.labels is None or other.labels is None:
         _check_positions(reference, other)
@@ -183,9 +181,11 @@ def match_samples(reference: Rows, other: Rows) -> Rows:
     except LabelMismatch as difference:
         dim = other.sample_dim
         remedy = f"{names[1]}.drop_vars({dim!r})" if dim else f"{names[1]}.reset_index(drop=True)"
+        hint = "Select the same samples in both, or, if they do belong together in the order given,"
         raise InputError(
-            f"The sample labels of {names[0]} and {names[1]} differ: {difference}. Select the same samples in both, "
-            f"or, if they do belong together in the order given, pass {remedy}."
+            f"The sample labels of {names[0]} and {names[1]} differ: {difference}.",
+            f"{hint} pass {remedy}.",
+            shell=f"{hint} add --by-position samples.",
         ) from None
     if order is None:
         return other
@@ -203,10 +203,11 @@ def _check_positions(reference: Rows, other: Rows) -> None:
                 f"say which order it has. Give {plain.name} its sample labels, or put all inputs in one order."
             )
         if plain._samples.numbered and labelled.labels is not None and is_shuffled_numbering(labelled.labels):
-            warnings.warn(
+            warning = GuaranteeWarning(
                 f"{labelled.name} is indexed 0 to {len(plain) - 1} in a shuffled order and {plain.name} has pandas' "
-                f"default index, so their rows are paired by position. To pair them by index, pass "
-                f"{labelled.name}.sort_index(); to confirm the positions, {labelled.name}.reset_index(drop=True).",
-                GuaranteeWarning,
-                stacklevel=3,
+                "default index, so their rows are paired by position.",
+                f"To pair them by index, pass {labelled.name}.sort_index(); to confirm the positions, "
+                f"{labelled.name}.reset_index(drop=True).",
+                shell="To pair them by index, sort the rows; to confirm the positions, add --by-position samples.",
             )
+            warnings.warn(warning, stacklevel=3)

@@ -2,7 +2,6 @@
 
 import math
 import mmap
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, final
 
@@ -22,19 +21,25 @@ _RUN_BYTES = 2**22
 _MAPPED_BYTES = 2**16
 
 
-class Source(ABC):
-    """An array whose axes are all in their stored order."""
+class Source:
+    """One array of an input, with its axes in their stored order: an ndarray, or in a subclass one kept elsewhere.
 
-    in_memory = False
+    `name` is for messages. `variable`, `dims` (of the samples too) and `units` are what the input says of the array.
+    """
+
+    in_memory = True
+    variable: str | None = None
+    dims: tuple[str, ...] | None = None
+    units: str | None = None
 
     def __init__(self, data: Any, name: str, fills: tuple[float, ...] = ()) -> None:
         self.data, self.name, self.fills = data, name, fills
         self.shape: tuple[int, ...] = tuple(data.shape)
         self.dtype = float_type(data.dtype, name)
 
-    @abstractmethod
     def fetch(self, key: Key) -> Any:
         """The stored values at `key`, which has at most one index array."""
+        return self.data[key]
 
     def block(self, key: Key) -> Array:
         """The values at `key` as floats."""
@@ -47,20 +52,8 @@ class Source(ABC):
 
 
 @final
-class MemorySource(Source):
-    """An ndarray, masked or not."""
-
-    in_memory = True
-
-    def fetch(self, key: Key) -> Any:
-        return self.data[key]
-
-
-@final
 class TensorSource(Source):
     """A PyTorch tensor. Only the block that is read is widened or leaves its device."""
-
-    in_memory = True
 
     def fetch(self, key: Key) -> Any:
         # PyTorch takes neither read-only nor backward index arrays.
@@ -71,12 +64,16 @@ class TensorSource(Source):
 class DaskSource(Source):
     """A Dask array, computed on the current scheduler."""
 
+    in_memory = False
+
     def fetch(self, key: Key) -> Any:
         return self.data[key].compute()
 
 
 class FileSource(Source):
     """An array in a file, which is stored in blocks of shape `chunks`."""
+
+    in_memory = False
 
     def __init__(self, data: Any, name: str, fills: tuple[float, ...], chunks: tuple[int, ...] | None) -> None:
         super().__init__(data, name, fills)
@@ -155,7 +152,7 @@ def _mapped_chunks(array: Array) -> tuple[int, ...]:
 def open_source(data: Any, name: str, fills: tuple[float, ...] = ()) -> Source:
     """The source for one array or xarray variable. `fills` are values that mean missing. Reads nothing from files."""
     if type(data) is np.ndarray and data.base is None:
-        return MemorySource(data, name, fills)
+        return Source(data, name, fills)
     if is_instance(data, "xarray", "Variable"):
         if data.chunks is None and not data._in_memory:
             stated = data.encoding.get("preferred_chunks") or {}
@@ -179,4 +176,4 @@ def open_source(data: Any, name: str, fills: tuple[float, ...] = ()) -> Source:
     array = to_array(data, name)
     if _mapping(array)[0] is not None:
         return MappedSource(array, name, fills, _mapped_chunks(array))
-    return MemorySource(array, name, fills)
+    return Source(array, name, fills)

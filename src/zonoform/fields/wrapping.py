@@ -6,8 +6,8 @@ import numpy as np
 
 from zonoform._types import Array, Floats, Indices
 from zonoform.fields.containers import Container, SampleAxis
-from zonoform.fields.description import Variable
-from zonoform.fields.matching import Placement
+from zonoform.fields.description import Segments
+from zonoform.fields.matching import Match, Placement
 
 # These describe the values that were stored. Readers would hide a bound that falls outside them.
 _STALE_ATTRIBUTES = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max", "actual_range")
@@ -25,30 +25,29 @@ def flatten(*blocks: Array, placements: tuple[Placement, ...], flat_type: np.dty
     return runs[0].astype(flat_type, copy=False) if len(runs) == 1 else np.concatenate(runs, axis=1, dtype=flat_type)
 
 
-def split(flat: Any, variables: tuple[Variable, ...]) -> list[Any]:
+def split(flat: Any, variables: Segments) -> list[Any]:
     """One block `(b, *field_shape)` for each variable of a layout. `flat` is a NumPy or a Dask array `(b, cells)`."""
     is_lazy = not isinstance(flat, np.ndarray)
     if is_lazy:
         flat = flat.rechunk({1: -1})
-    blocks, start = [], 0
+    blocks = []
     for variable in variables:
-        run = flat[:, start : start + variable.cells]
-        start += variable.cells
+        run = flat[:, variable.start : variable.stop]
         if variable.is_complex:
-            run = run.map_blocks(_complex, chunks=(run.chunks[0], (variable.cells // 2,))) if is_lazy else _complex(run)
+            run = run.map_blocks(_complex, chunks=(run.chunks[0], (run.shape[1] // 2,))) if is_lazy else _complex(run)
         blocks.append(run.reshape(flat.shape[0], *variable.shape))
     return blocks
 
 
-def unflatten(flat: Any, variables: tuple[Variable, ...], placements: tuple[Placement, ...]) -> list[Any]:
+def unflatten(flat: Any, matched: Match) -> list[Any]:
     """The inverse of `flatten`, in the order of the input's arrays."""
     blocks = {}
-    for block, placement in zip(split(flat, variables), placements, strict=True):
+    for block, placement in zip(split(flat, matched.variables), matched.placements, strict=True):
         if placement.moved:
             block = _reorder(block, tuple(None if order is None else np.argsort(order) for order in placement.orders))
             block = block.transpose(0, *(np.argsort(placement.axes) + 1).tolist())
-        blocks[placement.member] = block
-    return [blocks[member] for member in sorted(blocks)]
+        blocks[placement.array] = block
+    return [blocks[place] for place in sorted(blocks)]
 
 
 def _complex(run: Array) -> Array:
@@ -69,7 +68,7 @@ def _reorder(block: Any, orders: tuple[Indices | None, ...]) -> Any:
 def strip_labels(container: Container, blocks: list[Any]) -> Any:
     """One array, or a dict of them where the input had named variables."""
     if container.kind in ("dict", "Dataset"):
-        return {member.name: block for member, block in zip(container.members, blocks, strict=True)}
+        return {array.variable: block for array, block in zip(container.arrays, blocks, strict=True)}
     return blocks[0]
 
 
@@ -109,11 +108,11 @@ def _xarray(container: Container, dim: Any, blocks: list[Any], index: slice | In
     coords = original.coords.to_dataset().isel({dim: index}, missing_dims="ignore").coords
     arrays = original.data_vars if container.kind == "Dataset" else {original.name: original}
     variables = {}
-    for (key, array), member, block in zip(arrays.items(), container.members, blocks, strict=True):
+    for (key, array), source, block in zip(arrays.items(), container.arrays, blocks, strict=True):
         # The encoding stays behind too: packing a bound into the input's integers would round or wrap it.
         attrs = {name: value for name, value in array.attrs.items() if name not in _STALE_ATTRIBUTES}
-        if member.units is not None:
-            attrs.setdefault("units", member.units)
+        if source.units is not None:
+            attrs.setdefault("units", source.units)
         dims = [name for name in array.dims if name != dim or not isinstance(index, int)]
         variables[key] = xr.Variable(dims, block, attrs)
     if container.kind == "Dataset":
