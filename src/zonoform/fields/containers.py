@@ -4,7 +4,7 @@ import base64
 import re
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -28,6 +28,11 @@ class Container:
     kind: Kind
     arrays: tuple[Source, ...]
     original: Any = None
+    # From `locate_samples`: each array's sample axis, its name, its labels, and whether pandas made those up.
+    axes: tuple[int, ...] = ()
+    dim: str | None = None
+    labels: Array | None = None
+    numbered: bool = False
 
     @property
     def is_xarray(self) -> bool:
@@ -46,17 +51,6 @@ class Container:
     def key(self, name: str) -> Any:
         """xarray's own key for a dimension or coordinate, which need not be text."""
         return next(key for key in (*self.original.dims, *self.original.coords) if str(key) == name)
-
-
-@dataclass(frozen=True, eq=False)
-class SampleAxis:
-    """Where a container's samples lie, and their labels."""
-
-    axes: tuple[int, ...]
-    count: int
-    dim: str | None = None
-    labels: Array | None = field(default=None, repr=False)
-    numbered: bool = False
 
 
 def open_container(data: Any, name: str) -> Container:
@@ -164,7 +158,7 @@ def _mapping(data: Mapping[Any, Any], name: str) -> Container:
         except ValueError as error:
             raise InputError(f"The variables of {name} disagree on a coordinate ({error}). Align them.") from error
         return _dataset(joined, name)
-    arrays = []
+    arrays: list[Source] = []
     for key, value in values.items():
         inner = open_container(value, f"{name}[{key!r}]")
         if inner.kind != "array":
@@ -220,8 +214,8 @@ def _is_unnamed(dims: tuple[str, ...], variable: str | None) -> bool:
     return all(_DEFAULT_DIM.fullmatch(dim.removeprefix(f"{variable}_")) for dim in dims)
 
 
-def locate_samples(container: Container, name: str, dim: str | None = None) -> SampleAxis:
-    """The samples, which lie along `dim` if it is given and along the first axis otherwise."""
+def locate_samples(container: Container, name: str, dim: str | None = None) -> Container:
+    """The container with its samples, which lie along `dim` if it is given and along the first axis otherwise."""
     for array in container.arrays:
         if not array.shape or 0 in array.shape:
             what = "empty" if array.shape else "a single number"
@@ -251,15 +245,15 @@ def locate_samples(container: Container, name: str, dim: str | None = None) -> S
         raise InputError(f"The variables of {name} differ in their number of samples: {counts}. Put the samples first.")
     labels = None if index is None else plain_labels(index)
     numbered = labels is not None and is_instance(index, "pandas", "RangeIndex") and is_numbering(labels)
-    return SampleAxis(tuple(axes), next(iter(counts.values())), dim, None if numbered else labels, numbered)
+    return replace(container, axes=tuple(axes), dim=dim, labels=None if numbered else labels, numbered=numbered)
 
 
-def describe(container: Container, samples: SampleAxis | None) -> tuple[Segments, Coordinates]:
-    """The variables and coordinates of one field. Without `samples`, the container is one field."""
-    coordinates = _coordinates(container, samples)
+def describe(container: Container) -> tuple[Segments, Coordinates]:
+    """The variables and coordinates of one field. Unless its samples were located, the container is one."""
+    coordinates = _coordinates(container)
     variables = []
     for place, array in enumerate(container.arrays):
-        axes = [axis for axis in range(len(array.shape)) if samples is None or axis != samples.axes[place]]
+        axes = [axis for axis in range(len(array.shape)) if axis not in container.axes[place : place + 1]]
         dims = None if array.dims is None else tuple(array.dims[axis] for axis in axes)
         if (
             dims
@@ -284,17 +278,17 @@ def _check_stored_order(dims: tuple[str, ...], name: str) -> None:
         )
 
 
-def _coordinates(container: Container, samples: SampleAxis | None) -> dict[str, Coordinate]:
+def _coordinates(container: Container) -> dict[str, Coordinate]:
     if container.kind == "DataFrame":
         return {COLUMN: Coordinate((COLUMN,), plain_labels(container.original.columns))}
     if not container.is_xarray:
         return {}
-    field_dims = {dim for array in container.arrays for dim in array.dims or ()} - {samples and samples.dim}
+    field_dims = {dim for array in container.arrays for dim in array.dims or ()} - {container.dim}
     coordinates = {}
     for key, coordinate in container.original.coords.items():
         dims = tuple(map(str, coordinate.dims))
         # Of single values only levels and lead times describe the field. Dates and tags change from run to run.
-        if set(dims) <= field_dims and (dims or (samples is not None and coordinate.dtype.kind in "iufm")):
+        if set(dims) <= field_dims and (dims or (container.axes and coordinate.dtype.kind in "iufm")):
             is_index = dims == (str(key),) and key in container.original.indexes
             values = plain_labels(container.original.indexes[key] if is_index else coordinate.to_numpy())
             coordinates[str(key)] = Coordinate(dims, values, _units(coordinate.attrs.get("units")))

@@ -125,9 +125,8 @@ def _optional_word(value: Any) -> str | None:
 
 
 def _dims(value: Any) -> tuple[str, ...]:
-    dims = _words(value)
-    _require(len(set(dims)) == len(dims), "a dimension is repeated")
-    return dims
+    _require(len(set(_words(value))) == len(value), "a dimension is repeated")
+    return tuple(value)
 
 
 def _variable(entry: Any) -> Segment:

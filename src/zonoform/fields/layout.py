@@ -36,11 +36,10 @@ class Layout:
     @classmethod
     def of(cls, data: Any, name: str) -> "Layout":
         """The layout of one field of `data`, whose first axis holds the samples. `name` is for messages."""
-        container = open_container(data, name)
-        samples = locate_samples(container, name)
-        layout = cls(*describe(container, samples), name)
-        if samples.dim is not None:
-            _check_first_dimension(samples.dim, layout._dims, name)
+        container = locate_samples(open_container(data, name), name)
+        layout = cls(*describe(container), name)
+        if container.dim is not None:
+            _check_first_dimension(container.dim, layout._dims, name)
         return layout
 
     def refined(self, data: Any, name: str) -> "Layout":
@@ -98,10 +97,14 @@ class Layout:
         """
         container = open_container(self._with_sample_axis(data, sample_dim or "sample") if single else data, name)
         self._check_sample_axis(container, name)
-        samples = locate_samples(container, name, self._sample_dim(container))
+        # The samples lie along the dimension that is not the field's. With several, the match fails in any case.
+        others = [dim for dim in container.arrays[0].dims or () if dim not in self._dims]
+        container = locate_samples(
+            container, name, others[0] if container.is_xarray and self._dims and others else None
+        )
         names = (self._source if self._source != name else MODEL, name)
-        matched = match(self.variables, self.coordinates, *describe(container, samples), names, container.chosen)
-        return Rows(name, container, samples, self.variables, matched)
+        matched = match(self.variables, self.coordinates, *describe(container), names, container.chosen)
+        return Rows(name, container, self.variables, matched)
 
     def _with_sample_axis(self, data: Any, dim: str, key: str | None = None) -> Any:
         if is_instance(data, "xarray", "DataArray", "Dataset"):
@@ -113,14 +116,6 @@ class Layout:
         data = data if hasattr(data, "ndim") else np.asarray(data)
         shape = next((s.shape for s in self.segments if s.name in (key, f"{key}.real")), self.segments[0].shape)
         return data[None] if data.ndim <= len(shape) else data
-
-    def _sample_dim(self, container: Container) -> str | None:
-        """The one dimension of an xarray object that is not a dimension of the field, if names can tell."""
-        if not container.is_xarray or not self._dims:
-            return None
-        others = [dim for dim in container.arrays[0].dims or () if dim not in self._dims]
-        # With several left, the match fails in any case; the first gives the clearest message.
-        return others[0] if others else None
 
     def _check_sample_axis(self, container: Container, name: str) -> None:
         variables, array = self.variables, container.arrays[0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from zonoform._types import Array, Floats, Indices
 from zonoform.errors import GuaranteeWarning, InputError
-from zonoform.fields.containers import Container, SampleAxis
+from zonoform.fields.containers import Container
 from zonoform.fields.description import Segments
 from zonoform.fields.floats import as_floats
 from zonoform.fields.labels import LabelMismatch, is_shuffled_numbering, pairing
@@ -32,19 +32,18 @@ class Rows:
         in_memory: Whether reading touches neither a file nor a cluster.
     """
 
-    def __init__(self, name: str, container: Container, samples: SampleAxis, variables: Segments, match: Match) -> None:
-        self._container, self._samples, self._variables, self._match = container, samples, variables, match
-        self._sources = [(container.arrays[p.array], samples.axes[p.array]) for p in match.placements]
+    def __init__(self, name: str, container: Container, variables: Segments, match: Match) -> None:
+        self._container, self._variables, self._match = container, variables, match
+        self._sources = [(container.arrays[p.array], container.axes[p.array]) for p in match.placements]
         # The input's own place of each sample, once some were taken or `match_samples` has changed their order.
         self._order: Indices | None = None
         self._moved_by_label = False
         self._copy: Floats | None = None
         self.name = name
-        self.shape = (samples.count, variables[-1].stop)
+        self.shape = (container.arrays[0].shape[container.axes[0]], variables[-1].stop)
         single = all(source.dtype.char in "fF" for source, _ in self._sources)
         self.dtype: np.dtype[Any] = np.dtype(np.float32 if single else np.float64)
-        self.labels = samples.labels
-        self.sample_dim = samples.dim
+        self.labels, self.sample_dim = container.labels, container.dim
         self.in_memory = all(source.in_memory for source, _ in self._sources)
 
     def __len__(self) -> int:
@@ -74,9 +73,8 @@ class Rows:
     @cached_property
     def reordered(self) -> bool:
         """Whether an array of this input holds its cells in another order than the layout."""
-        if not any(placement.moved for placement in self._match.placements):
-            return False
-        numbers = unflatten(np.arange(float(self.shape[1]))[None], self._match)
+        moved = any(placement.moved for placement in self._match.placements)
+        numbers = unflatten(np.arange(float(self.shape[1]))[None], self._match) if moved else []
         return any((np.diff(part.real.ravel()) != 1).any() for part in numbers)
 
     def _read(self, places: slice | Indices) -> Floats:
@@ -128,7 +126,7 @@ class Rows:
             raise ValueError(f"Rows of shape {(count, self.shape[1])} are needed, got {flat.shape}.")
         blocks = unflatten(flat, self._match)
         chosen = int(places[0]) if single and not isinstance(places, slice) else places
-        return attach_labels(self._container, self._samples, blocks, chosen)
+        return attach_labels(self._container, blocks, chosen)
 
     def wrap_plain(self, flat: Any) -> Any:
         """Rows `(b, cells)` as a bare array `(b, *field_shape)` in this input's order, or a dict of such arrays."""
@@ -202,7 +200,7 @@ def _check_positions(reference: Rows, other: Rows) -> None:
                 f"The samples of {labelled.name} were reordered to match by label, and {plain.name} has no labels to "
                 f"say which order it has. Give {plain.name} its sample labels, or put all inputs in one order."
             )
-        if plain._samples.numbered and labelled.labels is not None and is_shuffled_numbering(labelled.labels):
+        if plain._container.numbered and labelled.labels is not None and is_shuffled_numbering(labelled.labels):
             warning = GuaranteeWarning(
                 f"{labelled.name} is indexed 0 to {len(plain) - 1} in a shuffled order and {plain.name} has pandas' "
                 "default index, so their rows are paired by position.",

@@ -54,7 +54,7 @@ def _segment_weights(w: Any, name: str, segment: Segment, coordinates: Coordinat
             )
         w = w.to_numpy()
     container = open_container(w, name)
-    arrays, found = describe(container, None)
+    arrays, found = describe(container)
     if container.kind == "Series":
         arrays = (Segment(None, 0, (len(w),), (COLUMN,), None, w.dtype.kind == "c"),)
         found = {COLUMN: Coordinate((COLUMN,), plain_labels(w.index))}

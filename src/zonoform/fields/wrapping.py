@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from zonoform._types import Array, Floats, Indices
-from zonoform.fields.containers import Container, SampleAxis
+from zonoform.fields.containers import Container
 from zonoform.fields.description import Segments
 from zonoform.fields.matching import Match, Placement
 
@@ -72,7 +72,7 @@ def strip_labels(container: Container, blocks: list[Any]) -> Any:
     return blocks[0]
 
 
-def attach_labels(container: Container, samples: SampleAxis, blocks: list[Any], index: slice | Indices | int) -> Any:
+def attach_labels(container: Container, blocks: list[Any], index: slice | Indices | int) -> Any:
     """`blocks`, which hold the container's samples `index` along their first axis, as the container's kind."""
     single = isinstance(index, int)
     if single:
@@ -82,8 +82,8 @@ def attach_labels(container: Container, samples: SampleAxis, blocks: list[Any], 
     if not container.is_xarray:
         return _pandas(container.original, np.asarray(blocks[0]), index)
     if not single:
-        blocks = [np.moveaxis(block, 0, axis) for block, axis in zip(blocks, samples.axes, strict=True)]
-    return _xarray(container, container.key(samples.dim or ""), blocks, index)
+        blocks = [np.moveaxis(block, 0, axis) for block, axis in zip(blocks, container.axes, strict=True)]
+    return _xarray(container, blocks, index)
 
 
 def _pandas(original: Any, values: Array, index: slice | Indices | int) -> Any:
@@ -101,10 +101,10 @@ def _pandas(original: Any, values: Array, index: slice | Indices | int) -> Any:
     return result
 
 
-def _xarray(container: Container, dim: Any, blocks: list[Any], index: slice | Indices | int) -> Any:
+def _xarray(container: Container, blocks: list[Any], index: slice | Indices | int) -> Any:
     import xarray as xr
 
-    original = container.original
+    original, dim = container.original, container.key(container.dim or "")
     coords = original.coords.to_dataset().isel({dim: index}, missing_dims="ignore").coords
     arrays = original.data_vars if container.kind == "Dataset" else {original.name: original}
     variables = {}
