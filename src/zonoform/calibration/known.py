@@ -1,19 +1,35 @@
 """Calibration of a nested family from a known distribution, by Monte Carlo integration."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Protocol, TypeAlias, final
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zonoform._types import Floats
 from zonoform.calibration.points import CalibratedFamily, check_family
 from zonoform.calibration.ranks import conformal_rank
+from zonoform.checks import check_count
 from zonoform.errors import InputError
-from zonoform.geometry.checks import Seed, as_count, as_floats, as_generator, as_number
+from zonoform.geometry.checks import Seed, as_floats, as_generator, as_number
 from zonoform.geometry.nested import NestedFamily, SetT
 
 _BATCH_ENTRIES = 2**23
+
+
+class _Frozen(Protocol):
+    def rvs(self, *, size: Any, random_state: Any) -> Any: ...
+
+
+class _RandomVariable(Protocol):
+    def sample(self, shape: Any, /, *, rng: Any) -> Any: ...
+
+
+# Either kind of SciPy distribution, a function `sampler(count, rng)`, or one of these for each axis.
+_Joint: TypeAlias = _Frozen | _RandomVariable | Callable[[int, np.random.Generator], ArrayLike]
+Distribution: TypeAlias = _Joint | Sequence[_Joint]
 
 
 class Integral(NamedTuple):
@@ -26,7 +42,12 @@ class Integral(NamedTuple):
 @final
 @dataclass(frozen=True, eq=False, repr=False)
 class IntegratedFamily(CalibratedFamily[SetT]):
-    """A nested family calibrated on independent draws from a known distribution."""
+    """A nested family calibrated on independent draws from a known distribution.
+
+    Attributes:
+        family: The nested sets.
+        scores: The scores of the draws, sorted.
+    """
 
     def integration_error(self, confidence_level: float = 0.9, reliability: float | None = None) -> float:
         """The standard deviation of the true probability of `set_at(confidence_level, reliability)`.
@@ -34,13 +55,27 @@ class IntegratedFamily(CalibratedFamily[SetT]):
         At rank `r` of `n` draws that probability follows Beta(r, n + 1 - r), so the error is close to
         `sqrt(confidence_level * (1 - confidence_level) / n)` in any dimension. A distribution with atoms can only
         give the set more probability than that.
+
+        Args:
+            confidence_level: The probability that the set is to have, on average over the draws.
+            reliability: If given, the set reaches `confidence_level` with this probability over the draws.
+
+        Returns:
+            `sqrt(p * (1 - p) / (n + 2))` with `p = r / (n + 1)`.
         """
         count = len(self.scores)
         mean = conformal_rank(count, confidence_level, reliability) / (count + 1)
         return math.sqrt(mean * (1 - mean) / (count + 2))
 
     def probability(self, t: float) -> Integral:
-        """The probability of `family.scaled(t)`, with its standard error."""
+        """The probability of `family.scaled(t)`.
+
+        Args:
+            t: The factor of the set, at least 0.
+
+        Returns:
+            `(value, error)`: the share of the draws with a score of at most `t`, and its standard error.
+        """
         count = len(self.scores)
         hits = int(np.searchsorted(self.scores, as_number(t, "t", least=0), side="right"))
         # One more hit and one more miss keep the error above 0 when all draws fall on the same side.
@@ -49,7 +84,7 @@ class IntegratedFamily(CalibratedFamily[SetT]):
 
 
 def calibrate_on_distribution(
-    family: NestedFamily[SetT], distribution: Any, draws: int = 100_000, random_state: Seed = 0
+    family: NestedFamily[SetT], distribution: Distribution, draws: int = 100_000, random_state: Seed = 0
 ) -> IntegratedFamily[SetT]:
     """Find the probability of every set of a nested family under a known distribution.
 
@@ -61,6 +96,9 @@ def calibrate_on_distribution(
         draws: The number of draws. Four times as many halve the integration error.
         random_state: A seed or a NumPy generator.
 
+    Returns:
+        The calibrated family: `set_at` gives the set for a probability, and `probability` that of a set.
+
     Examples:
         >>> from scipy import stats
         >>> from zonoform.geometry import Box, NestedBoxes
@@ -69,20 +107,16 @@ def calibrate_on_distribution(
         (2.0, 0.0007)
     """
     check_family(family)
-    draws, rng = as_count(draws, "draws", 2), as_generator(random_state)
+    draws, rng = check_count("draws", draws, 2), as_generator(random_state)
     # SciPy drops the first axis of a single draw, so every batch has at least two.
     parts = min(math.ceil(draws * family.dimension / _BATCH_ENTRIES), draws // 2)
     scores: list[Floats] = []
     for part in range(parts):
         scores.append(family.score(_draw(distribution, (draws + part) // parts, family.dimension, rng)))
-        if part == 1 and _repeats(*scores):
+        # Draws from a few atoms may coincide by chance; many distinct ones cannot.
+        if part == 1 and len(np.unique(scores[0])) > 20 and np.array_equal(scores[0], scores[1][: len(scores[0])]):
             raise InputError("The sampler returned the same draws twice. Draw with the rng that it is given.")
     return IntegratedFamily(family, np.concatenate(scores))
-
-
-def _repeats(first: Floats, second: Floats) -> bool:
-    # Draws from a few atoms may coincide by chance; many distinct ones cannot.
-    return len(np.unique(first)) > 20 and np.array_equal(first, second[: len(first)])
 
 
 def _draw(distribution: Any, count: int, dimension: int, rng: np.random.Generator) -> Floats:

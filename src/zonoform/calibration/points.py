@@ -33,7 +33,15 @@ class CalibratedFamily(Generic[SetT]):
         return f"{type(self).__name__}({kind}, dimension={self.family.dimension}, samples={len(self.scores)})"
 
     def threshold(self, confidence_level: float = 0.9, reliability: float | None = None) -> float:
-        """The `ceil((n + 1) * confidence_level)`-th smallest score. See `set_at` for the arguments."""
+        """The largest score in the set that holds a new point with probability at least `confidence_level`.
+
+        Args:
+            confidence_level: The coverage, on average over calibration samples.
+            reliability: If given, the coverage is reached with this probability over calibration samples.
+
+        Returns:
+            The `ceil((n + 1) * confidence_level)`-th smallest of the `n` scores; `reliability` can raise the rank.
+        """
         return ranks.threshold(self.scores, confidence_level, reliability)
 
     def set_at(self, confidence_level: float = 0.9, reliability: float | None = None) -> SetT:
@@ -42,6 +50,9 @@ class CalibratedFamily(Generic[SetT]):
         Args:
             confidence_level: The coverage, on average over calibration samples.
             reliability: If given, the coverage is reached with this probability over calibration samples.
+
+        Returns:
+            `family.scaled(threshold(confidence_level, reliability))`.
         """
         factor = self.threshold(confidence_level, reliability)
         if np.isinf(factor):
@@ -53,7 +64,14 @@ class CalibratedFamily(Generic[SetT]):
         return self.family.scaled(factor)
 
     def p_value(self, points: ArrayLike) -> Floats:
-        """The plausibility of one point or of each row: `(1 + calibration scores at least as large) / (n + 1)`."""
+        """The conformal p-value of each point: small for one that is unlike the calibration points.
+
+        Args:
+            points: One vector `(dimension,)`, for one number, or rows `(m, dimension)`, for `(m,)`.
+
+        Returns:
+            `(1 + calibration scores at least as large) / (n + 1)`, over the `n` calibration scores.
+        """
         return ranks.p_values(self.scores, self.family.score(points))[()]
 
 
@@ -67,6 +85,9 @@ def calibrate_on_points(
         points: Shape `(n, dimension)`.
         grid: Round memberships down to this many levels between 0 and 1, which can only enlarge the sets.
 
+    Returns:
+        The calibrated family, whose `set_at(confidence_level)` gives the set for any level.
+
     Examples:
         >>> from zonoform.geometry import Box, NestedBoxes
         >>> points = np.arange(1, 10).reshape(9, 1)
@@ -74,8 +95,7 @@ def calibrate_on_points(
         array([8.])
     """
     check_family(family)
-    scores = family.score(as_cloud(points))
-    return CalibratedFamily(family, scores if grid is None else round_up(scores, grid))
+    return CalibratedFamily(family, round_up(family.score(as_cloud(points)), grid))
 
 
 def check_family(family: object) -> None:

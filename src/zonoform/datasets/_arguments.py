@@ -1,7 +1,7 @@
 """Checks on what the solvers are given."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from zonoform._types import Floats
 from zonoform.errors import InputError
-
-
-def whole_number(value: object, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
-    return int(value)
+from zonoform.geometry.checks import as_floats
 
 
 def positive(value: object, name: str) -> float:
@@ -40,20 +35,12 @@ def equal_steps(end_time: float, time_step: float) -> tuple[int, float]:
 
 def square_fields(values: ArrayLike, name: str, dimensions: int) -> Floats:
     """A copy of `(samples, points, ...)` fields: float32 if they came so, else float64."""
-    layout = f"(samples{', points' * dimensions})"
-    if np.ma.is_masked(values):
-        raise InputError(f"{name} has masked cells, but the solver needs a value at every point. Fill them.")
-    try:
-        fields = np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"{name} must be one array shaped {layout}, but its rows differ in length.") from error
-    if fields.dtype.kind not in "fiu":
-        raise InputError(f"{name} must hold real numbers, got dtype {fields.dtype}.")
+    fields, dtype = as_floats(values, name), np.asarray(values).dtype
+    if dtype.kind == "b":
+        raise InputError(f"{name} must hold real numbers, got dtype {dtype}.")
     if fields.ndim != dimensions + 1 or len(set(fields.shape[1:])) != 1 or fields.shape[1] < 4 or not len(fields):
         raise InputError(
-            f"{name} must be shaped {layout} with at least 1 sample and 4 points, got {fields.shape}. "
-            f"For a single field, pass {name}[None]."
+            f"{name} must be shaped (samples{', points' * dimensions}) with at least 1 sample and 4 points, "
+            f"got {fields.shape}. For a single field, pass {name}[None]."
         )
-    if not np.isfinite(fields).all():
-        raise InputError(f"{name} has {np.count_nonzero(~np.isfinite(fields))} NaN or infinite values. Replace them.")
-    return fields.astype(np.float32 if fields.dtype == np.float32 else np.float64)
+    return fields.astype(np.float32 if dtype == np.float32 else np.float64)

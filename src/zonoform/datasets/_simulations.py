@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.datasets._arguments import whole_number
+from zonoform.checks import check_count
 from zonoform.errors import InputError
 
 Sampling = Literal["independent", "latin-hypercube"]
@@ -30,14 +30,14 @@ class Simulations:
 
 def generator(random_state: int) -> np.random.Generator:
     """The stream of random numbers that belongs to a seed."""
-    return np.random.default_rng(whole_number(random_state, "random_state", least=0))
+    return np.random.default_rng(check_count("random_state", random_state, 0))
 
 
 def draw_parameters(
     samples: int, ranges: Sequence[tuple[float, float]], sampling: Sampling, random_state: int
 ) -> Floats:
     """`(samples, len(ranges))` points, each uniform in the box `ranges`."""
-    size = (whole_number(samples, "samples"), len(ranges))
+    size = (check_count("samples", samples, 1), len(ranges))
     if sampling == "independent":
         unit = generator(random_state).random(size)
     elif sampling == "latin-hypercube":

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from zonoform._types import Array, Floats
-from zonoform.datasets._arguments import equal_steps, positive, precision, square_fields, whole_number
+from zonoform.checks import check_count
+from zonoform.datasets._arguments import equal_steps, positive, precision, square_fields
 from zonoform.datasets._etdrk import advance
 from zonoform.datasets._simulations import Sampling, Simulations, draw_parameters
 
@@ -25,6 +26,11 @@ def solve_burgers(
 
     Returns:
         The fields at `end_time`, shaped like `initial`.
+
+    Examples:
+        >>> initial = np.sin(2 * np.pi * np.arange(256) / 256)[None]
+        >>> solve_burgers(initial, end_time=0.1).shape
+        (1, 256)
     """
     from scipy import fft
 
@@ -68,19 +74,22 @@ def make_burgers(
     Args:
         samples: How many cases.
         points: The size of the grid. At the default viscosity 256 is enough.
-        viscosity: See `solve_burgers`.
-        end_time: See `solve_burgers`.
-        time_step: See `solve_burgers`.
+        viscosity: The kinematic viscosity.
+        end_time: When to stop.
+        time_step: The longest step to take.
         sampling: `"latin-hypercube"` spreads the parameters more evenly, which suits training. Calibration and test
             samples must be `"independent"`: a new case is not exchangeable with the members of a hypercube.
         dtype: `"float32"` or `"float64"`, for the arithmetic and the fields.
         random_state: The seed. Give training and held-out samples different seeds.
 
+    Returns:
+        `initial` and `final` fields `(samples, points)`, and the `parameters` `a, b, c`, `(samples, 3)`.
+
     Examples:
         >>> make_burgers(3, points=256, end_time=0.1).final.shape
         (3, 256)
     """
-    y = np.linspace(0, 1, whole_number(points, "points", least=4) + 1)
+    y = np.linspace(0, 1, check_count("points", points, 4) + 1)
     parameters = draw_parameters(samples, [(-3, 3)] * 3, sampling, random_state)
     a, b, c = np.pi * parameters.T[:, :, None]
     closed = np.sin(a * y) + np.cos(b * y) + 1 / np.cosh(c * y)

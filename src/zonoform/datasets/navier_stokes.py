@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from zonoform._types import Array, Floats
-from zonoform.datasets._arguments import equal_steps, positive, precision, square_fields, whole_number
+from zonoform.checks import check_count
+from zonoform.datasets._arguments import equal_steps, positive, precision, square_fields
 from zonoform.datasets._etdrk import advance
 from zonoform.datasets._simulations import Simulations, generator
 from zonoform.errors import InputError
@@ -87,11 +88,14 @@ def make_navier_stokes(
     Args:
         samples: How many cases.
         points: The size of the grid along each axis.
-        viscosity: See `solve_navier_stokes`.
-        end_time: See `solve_navier_stokes`.
-        time_step: See `solve_navier_stokes`.
-        dtype: See `make_burgers`.
-        random_state: See `make_burgers`.
+        viscosity: The kinematic viscosity.
+        end_time: When to stop.
+        time_step: The longest step to take. Keep it below about `1 / (points * largest speed)`.
+        dtype: `"float32"` or `"float64"`, for the arithmetic and the fields.
+        random_state: The seed. Give training and held-out samples different seeds.
+
+    Returns:
+        The `initial` and `final` vorticity, `(samples, points, points)`. `parameters` has no columns.
 
     Examples:
         >>> make_navier_stokes(2, points=16, end_time=1).final.shape
@@ -99,10 +103,10 @@ def make_navier_stokes(
     """
     from scipy import fft
 
-    kx, ky = _wavenumbers(whole_number(points, "points", least=4))
+    kx, ky = _wavenumbers(check_count("points", points, 4))
     deviation = np.sqrt(2 * 7**3 * (49 + kx**2 + ky**2) ** -2.5)
     deviation[0, 0] = 0
-    noise = generator(random_state).standard_normal((whole_number(samples, "samples"), points, points))
+    noise = generator(random_state).standard_normal((check_count("samples", samples, 1), points, points))
     initial = fft.irfft2(points * deviation * fft.rfft2(noise), (points, points)).astype(precision(dtype))
     phase = 2 * np.pi * np.add.outer(np.arange(points), np.arange(points)) / points
     forcing = 0.1 * (np.sin(phase) + np.cos(phase))

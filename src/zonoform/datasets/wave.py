@@ -5,7 +5,8 @@ from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike, DTypeLike
 
 from zonoform._types import Floats
-from zonoform.datasets._arguments import equal_steps, positive, precision, square_fields, whole_number
+from zonoform.checks import check_count
+from zonoform.datasets._arguments import equal_steps, positive, precision, square_fields
 from zonoform.datasets._simulations import Sampling, Simulations, draw_parameters
 from zonoform.errors import InputError
 
@@ -14,8 +15,15 @@ _GROUP = 8
 
 
 def chebyshev_points(points: int) -> Floats:
-    """The grid of `solve_wave` along each axis: `-cos(π j / (points - 1))`, rising from -1 to 1."""
-    return np.asarray(chebyshev.chebpts2(whole_number(points, "points", least=4)))
+    """The grid of `solve_wave` along each axis.
+
+    Args:
+        points: How many, at least 4.
+
+    Returns:
+        `-cos(π j / (points - 1))`, shape `(points,)`, rising from -1 to 1.
+    """
+    return np.asarray(chebyshev.chebpts2(check_count("points", points, 4)))
 
 
 def solve_wave(
@@ -82,17 +90,21 @@ def make_wave(
         points: Fields are returned at the centres of `points` x `points` equal cells.
         solver_points: The size of the Chebyshev grid that they are solved on and interpolated from.
         end_time: When to stop.
-        sampling: See `make_burgers`.
-        dtype: See `make_burgers`.
-        random_state: See `make_burgers`.
+        sampling: `"latin-hypercube"` spreads the parameters more evenly, which suits training. Calibration and test
+            samples must be `"independent"`: a new case is not exchangeable with the members of a hypercube.
+        dtype: `"float32"` or `"float64"`, for the arithmetic and the fields.
+        random_state: The seed. Give training and held-out samples different seeds.
+
+    Returns:
+        `initial` and `final` fields `(samples, points, points)`, and the `parameters` `a, b, c`, `(samples, 3)`.
 
     Examples:
         >>> make_wave(2, points=16).final.shape
         (2, 16, 16)
     """
     kind = precision(dtype)
-    centres = (2 * np.arange(whole_number(points, "points")) + 1) / points - 1
-    nodes = chebyshev_points(whole_number(solver_points, "solver_points", least=4))
+    centres = (2 * np.arange(check_count("points", points, 1)) + 1) / points - 1
+    nodes = chebyshev_points(check_count("solver_points", solver_points, 4))
     parameters = draw_parameters(samples, [(10, 50), (0.1, 0.5), (0.1, 0.5)], sampling, random_state)
     a, b, c = parameters.T[:, :, None, None]
 

@@ -9,12 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoform._types import Bools, Floats, Indices
+from zonoform.checks import check_count
 from zonoform.errors import InputError
-from zonoform.geometry.checks import Seed, as_count, as_floats, as_generator, as_rows
+from zonoform.geometry.checks import Seed, as_floats, as_generator, as_rows
 from zonoform.geometry.frame import TOLERANCE, rounding
 
 if TYPE_CHECKING:
     from zonoform.geometry.box import Box
+
+
+class Rebuilt:
+    """A dataclass that is copied and unpickled through its constructor, so that its arrays stay read-only."""
+
+    def __reduce__(self: Any) -> tuple[Any, ...]:
+        return type(self), tuple(getattr(self, name) for name in self.__dataclass_fields__)
 
 
 class ConvexSet(ABC):
@@ -26,6 +34,9 @@ class ConvexSet(ABC):
 
     center: Floats
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dimension={self.dimension})"
+
     @property
     def dimension(self) -> int:
         """The number of axes of the space that holds the set. The set itself may be flat."""
@@ -36,6 +47,9 @@ class ConvexSet(ABC):
 
         Args:
             direction: One vector `(dimension,)`, for one number, or rows `(n, dimension)`, for `(n,)`.
+
+        Returns:
+            `max(direction @ x)` for each direction.
         """
         rows, shaped = as_rows(direction, "direction", self.dimension)
         reach: Floats = (rows @ self.center + self._half_widths(rows))[shaped]
@@ -49,6 +63,9 @@ class ConvexSet(ABC):
 
         Args:
             point: One vector `(dimension,)`, for one answer, or rows `(n, dimension)`, for `(n,)`.
+
+        Returns:
+            True for each point that the set holds.
         """
         rows, shaped = as_rows(point, "point", self.dimension)
         offsets, radius = rows - self.center, self._radius()
@@ -60,13 +77,24 @@ class ConvexSet(ABC):
         return answer
 
     def bounding_box(self) -> Box:
-        """The smallest box along the axes that holds the set."""
+        """The smallest box along the axes that holds the set.
+
+        Returns:
+            A `Box` with the same centre, whose `lower` and `upper` are the range of each coordinate.
+        """
         from zonoform.geometry.box import Box
 
         return Box(self.center, self._radius())
 
     def project(self, axes: ArrayLike) -> Self:
-        """The shadow of the set on distinct `axes`, in the order given. Negative axes count from the end."""
+        """The shadow of the set on some of its axes.
+
+        Args:
+            axes: Distinct axes, in the order wanted. Negative ones count from the end.
+
+        Returns:
+            `{x[axes]}`: a set of the same kind in `len(axes)` dimensions.
+        """
         chosen = np.atleast_1d(axes)
         size = self.dimension
         if chosen.ndim != 1 or chosen.dtype.kind not in "iu" or not chosen.size:
@@ -79,25 +107,47 @@ class ConvexSet(ABC):
         return self._project(chosen)
 
     def sample(self, count: int, random_state: Seed = None) -> Floats:
-        """Random members, `(count, dimension)`.
+        """Random members.
 
         They are uniform over a box or an ellipsoid. For a zonotope it is the coefficients of the generators that
         are uniform, so with more generators than dimensions the points gather towards the centre.
+
+        Args:
+            count: How many.
+            random_state: A seed or a NumPy generator. With None, each call gives other points.
+
+        Returns:
+            Shape `(count, dimension)`.
         """
-        return self.center + self._draw(as_count(count, "count", 0), as_generator(random_state))
+        return self.center + self._draw(check_count("count", count, 0), as_generator(random_state))
 
     def volume(self) -> float:
-        """The exact volume, 0 for a flat set. In many dimensions it leaves the range of a float: use `log_volume`."""
+        """The exact volume. In many dimensions it leaves the range of a float: use `log_volume`.
+
+        Returns:
+            The volume, 0 for a flat set.
+        """
         with np.errstate(over="ignore", under="ignore"):
             return float(np.exp(self.log_volume()))
 
     @abstractmethod
     def log_volume(self) -> float:
-        """The natural logarithm of the exact volume, `-inf` for a flat set."""
+        """The natural logarithm of the exact volume.
+
+        Returns:
+            `log(volume)`, `-inf` for a flat set.
+        """
 
     @abstractmethod
     def linear_map(self, matrix: ArrayLike) -> ConvexSet:
-        """The exact image `{matrix @ x}` under a dense or SciPy sparse `(outputs, dimension)` matrix."""
+        """The exact image `{matrix @ x}` of the set.
+
+        Args:
+            matrix: Shape `(outputs, dimension)`, dense or SciPy sparse.
+
+        Returns:
+            A set in `outputs` dimensions: an ellipsoid from an ellipsoid, a zonotope from a box or a zonotope.
+        """
 
     @abstractmethod
     def _half_widths(self, directions: Floats) -> Floats:

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, final
+from typing import final
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoform._types import Bools, Floats, Indices
 from zonoform.errors import InputError
-from zonoform.geometry.base import ConvexSet
+from zonoform.geometry.base import ConvexSet, Rebuilt
 from zonoform.geometry.checks import as_floats, as_vector, check_dense
 from zonoform.geometry.zonotope import Zonotope
 
 
 @final
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Box(ConvexSet):
+class Box(Rebuilt, ConvexSet):
     """The set `{x : |x - center| <= radius on every axis}`.
 
     Args:
@@ -40,12 +40,6 @@ class Box(ConvexSet):
             raise InputError(f"radius must be at least 0, got {widths.min():g} on axis {widths.argmin()}.")
         object.__setattr__(self, "radius", widths)
 
-    def __repr__(self) -> str:
-        return f"Box(dimension={self.dimension})"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Box, (self.center, self.radius)
-
     @property
     def lower(self) -> Floats:
         """`center - radius`."""
@@ -57,19 +51,26 @@ class Box(ConvexSet):
         return self.center + self.radius
 
     def to_zonotope(self) -> Zonotope:
-        """The same set, with one generator for each axis."""
+        """The same set, with one generator for each axis.
+
+        Returns:
+            The zonotope with the generators `diag(radius)`.
+        """
         check_dense(self.dimension, self.dimension, "The generators of this box", "Project it on fewer axes first.")
         return Zonotope(self.center, np.diag(self.radius))
 
     def linear_map(self, matrix: ArrayLike) -> Zonotope:
-        """The exact image, a zonotope, under a dense or SciPy sparse `(outputs, dimension)` matrix."""
         operator = self._as_map(matrix)
         check_dense(operator.shape[0], self.dimension, "The generators of the image", "Map to fewer outputs.")
         dense = operator if isinstance(operator, np.ndarray) else operator.toarray()
         return Zonotope(dense @ self.center, dense * self.radius)
 
     def log_volume(self) -> float:
-        """`sum(log(2 * radius))`."""
+        """The natural logarithm of the volume.
+
+        Returns:
+            `sum(log(2 * radius))`, `-inf` for a flat box.
+        """
         with np.errstate(divide="ignore"):
             return float(np.log(2 * self.radius).sum())
 

@@ -1,6 +1,6 @@
-"""Checks that turn the arguments of the geometry functions into float64 arrays and counts."""
+"""Checks that turn the arguments of the geometry functions into float64 arrays and numbers."""
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -71,13 +71,6 @@ def as_cloud(value: ArrayLike, name: str = "points") -> Floats:
         hint = " For points on a line, use reshape(-1, 1)." if array.ndim == 1 and array.size else ""
         raise InputError(f"{name} must have shape (n, dimension) and not be empty, got shape {array.shape}.{hint}")
     return array
-
-
-def as_count(value: object, name: str, least: int) -> int:
-    """A whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
-    return int(value)
 
 
 def as_number(value: object, name: str, least: float = -np.inf, most: float = np.inf) -> float:

@@ -6,11 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoform._types import Floats, Indices
+from zonoform.checks import check_choice
 from zonoform.errors import InputError
-from zonoform.geometry import Box, NestedBoxes, NestedZonotopes, Zonotope
+from zonoform.geometry.box import Box
 from zonoform.geometry.checks import as_cloud, as_number, as_rows, as_vector
 from zonoform.geometry.facets import batches
 from zonoform.geometry.frame import EPSILON, TOLERANCE, Frame, row_lengths
+from zonoform.geometry.nested import NestedBoxes, NestedZonotopes
+from zonoform.geometry.zonotope import Zonotope
 
 Depth = Literal["mahalanobis", "euclidean", "tukey"]
 
@@ -29,9 +32,12 @@ def deepest_point(points: ArrayLike, depth: Depth = "mahalanobis", normals: Arra
 
     Returns:
         Shape `(k,)`. It may lie on the boundary of an enclosing set: see `strictly_inside`.
+
+    Examples:
+        >>> deepest_point([[0, 0], [4, 0], [0, 4], [1, 1]])
+        array([1., 1.])
     """
-    if depth not in get_args(Depth):
-        raise InputError(f"depth must be one of {', '.join(map(repr, get_args(Depth)))}, got {depth!r}.")
+    check_choice("depth", depth, get_args(Depth))
     cloud = as_cloud(points)
     offsets = centered(cloud)[1]
     if depth == "euclidean":
@@ -56,6 +62,13 @@ def strictly_inside(point: ArrayLike, zonotope: Zonotope | Box, margin: float = 
         point: Shape `(k,)`. If the set is flat and the point lies off its span, the centre is returned.
         zonotope: The base set of the nested family.
         margin: The share of the way from the boundary to the centre that is kept clear, from 1e-6 to 1.
+
+    Returns:
+        Shape `(k,)`: the point itself, or where the line from it to the centre leaves the margin.
+
+    Examples:
+        >>> strictly_inside([3, 0], Box([0, 0], [1, 1])).round(6)
+        array([0.95, 0.  ])
     """
     limit = 1 - as_number(margin, "margin", least=1e-6, most=1)
     family = NestedBoxes(zonotope) if isinstance(zonotope, Box) else NestedZonotopes(zonotope)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, final
+from typing import final
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoform._types import Bools, Floats, Indices
 from zonoform.errors import InputError
-from zonoform.geometry.base import ConvexSet
+from zonoform.geometry.base import ConvexSet, Rebuilt
 from zonoform.geometry.checks import as_columns, as_number, as_vector
 from zonoform.geometry.frame import EPSILON, TOLERANCE, Frame, row_lengths
 
@@ -22,12 +22,16 @@ _COVARIANCE_TOLERANCE = 1e-6
 
 @final
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Ellipsoid(ConvexSet):
+class Ellipsoid(Rebuilt, ConvexSet):
     """The set `{center + factor @ u : |u|_2 <= 1}`. It is flat when `factor` has less than full rank.
 
     Args:
         center: Shape `(dimension,)`.
         factor: Shape `(dimension, columns)`, with any number of columns.
+
+    Examples:
+        >>> Ellipsoid([0, 0], [[2, 0], [0, 1]]).contains([[2, 0], [2, 1]])
+        array([ True, False])
     """
 
     center: Floats
@@ -39,7 +43,16 @@ class Ellipsoid(ConvexSet):
 
     @classmethod
     def from_covariance(cls, center: ArrayLike, covariance: ArrayLike, radius: float = 1.0) -> Ellipsoid:
-        """The points within Mahalanobis distance `radius` of `center`. A singular covariance gives a flat set."""
+        """The points within Mahalanobis distance `radius` of `center`. A singular covariance gives a flat set.
+
+        Args:
+            center: Shape `(dimension,)`.
+            covariance: Shape `(dimension, dimension)`, symmetric and positive semi-definite.
+            radius: The largest distance, at least 0.
+
+        Returns:
+            The ellipsoid with `factor @ factor.T = radius**2 * covariance`.
+        """
         middle = as_vector(center, "center")
         size = len(middle)
         matrix = as_columns(covariance, "covariance", size)
@@ -58,19 +71,16 @@ class Ellipsoid(ConvexSet):
         factor = deviation[:, None] * vectors[:, kept] * np.sqrt(values[kept])
         return cls(middle, as_number(radius, "radius", least=0) * factor)
 
-    def __repr__(self) -> str:
-        return f"Ellipsoid(dimension={self.dimension})"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Ellipsoid, (self.center, self.factor)
-
     def linear_map(self, matrix: ArrayLike) -> Ellipsoid:
-        """The exact image under a dense or SciPy sparse `(outputs, dimension)` matrix."""
         operator = self._as_map(matrix)
         return Ellipsoid(operator @ self.center, operator @ self.factor)
 
     def log_volume(self) -> float:
-        """The log volume of the unit ball plus `log det(factor @ factor.T) / 2`."""
+        """The natural logarithm of the volume.
+
+        Returns:
+            The log volume of the unit ball plus `log det(factor @ factor.T) / 2`, `-inf` for a flat set.
+        """
         half = self.dimension / 2
         return half * math.log(math.pi) - math.lgamma(half + 1) + self._frame.log_determinant()
 

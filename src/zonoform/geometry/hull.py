@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoform._types import Floats, Indices
+from zonoform.checks import check_count
 from zonoform.errors import InputError, TooLargeError
-from zonoform.geometry import Zonotope, facets
-from zonoform.geometry.checks import as_cloud, as_count
+from zonoform.geometry import facets
+from zonoform.geometry.checks import as_cloud
 from zonoform.geometry.depth import centered, cloud_frame
 from zonoform.geometry.fitting import Fit, least_total_length, least_volume, log_size, parallelotope, slant
 from zonoform.geometry.frame import Frame
+from zonoform.geometry.zonotope import Zonotope
 
 _DEFAULT_DIRECTIONS = 12
 _DEFAULT_FACET_PAIRS = 500
@@ -47,6 +49,9 @@ def enclosing_zonotope(points: ArrayLike, max_directions: int | None = None) -> 
         points: Shape `(n, k)`.
         max_directions: The most generators, no fewer than the dimension of the span of the points. The default
             is 12 (two more than the span, above 10 dimensions), or fewer to stay within 1,000 facets.
+
+    Returns:
+        A zonotope in `k` dimensions. Its volume is small, but need not be the least possible.
 
     Raises:
         TooLargeError: If `max_directions` would allow more than 5,000 facets.
@@ -86,7 +91,7 @@ def _direction_limit(rank: int, max_directions: int | None) -> int:
 
     if max_directions is None:
         return min(most(_DEFAULT_FACET_PAIRS), max(_DEFAULT_DIRECTIONS, rank + 2))
-    if as_count(max_directions, "max_directions", 1) < rank:
+    if check_count("max_directions", max_directions, 1) < rank:
         raise InputError(
             f"The points span {rank} dimensions, so max_directions must be at least {rank}, got {max_directions}."
         )

@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar, final
+from typing import Generic, TypeVar, final
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoform._types import Floats
+from zonoform.checks import check_count
 from zonoform.errors import InputError
-from zonoform.geometry.base import ConvexSet
+from zonoform.geometry.base import ConvexSet, Rebuilt
 from zonoform.geometry.box import Box
-from zonoform.geometry.checks import as_count, as_number, as_rows, as_vector
+from zonoform.geometry.checks import as_number, as_rows, as_vector
 from zonoform.geometry.frame import TOLERANCE, rounding
 from zonoform.geometry.zonotope import Zonotope
 
@@ -33,11 +34,25 @@ class NestedFamily(ABC, Generic[SetT]):
         return len(self.core)
 
     def scaled(self, t: float) -> SetT:
-        """The set of all points with a score of at most `t`: the core at 0, the base set at 1, larger beyond."""
+        """The set of all points with a score of at most `t`.
+
+        Args:
+            t: At least 0. It gives the core at 0, the base set at 1 and larger sets beyond.
+
+        Returns:
+            `core + t * (base - core)`, of the base set's kind.
+        """
         return self._scaled(as_number(t, "t", least=0))
 
     def at(self, membership: float) -> SetT:
-        """The set of all points with at least this membership: the base set at 0, the core at 1, larger below 0."""
+        """The set of all points with at least this membership.
+
+        Args:
+            membership: At most 1. It gives the core at 1, the base set at 0 and larger sets below.
+
+        Returns:
+            `scaled(1 - membership)`.
+        """
         return self._scaled(1 - as_number(membership, "membership", most=1))
 
     def score(self, points: ArrayLike) -> Floats:
@@ -45,6 +60,9 @@ class NestedFamily(ABC, Generic[SetT]):
 
         Args:
             points: One vector `(dimension,)`, for one number, or rows `(n, dimension)`, for `(n,)`.
+
+        Returns:
+            The nonconformity score of each point: 0 at the core, 1 on the boundary of the base set.
         """
         rows, shaped = as_rows(points, "points", self.dimension)
         scores: Floats = self._scores(rows)[shaped]
@@ -54,12 +72,13 @@ class NestedFamily(ABC, Generic[SetT]):
         """`1 - score`: 1 at the core, 0 on the boundary of the base set, negative outside it.
 
         Args:
-            points: One vector or a batch of rows.
+            points: One vector `(dimension,)`, for one number, or rows `(n, dimension)`, for `(n,)`.
             grid: Round down to `numpy.linspace(0, 1, grid)`, continued below 0 in equal steps. The result is
                 lower than the exact one by at most `1 / (grid - 1)`, so sets calibrated on it are no smaller.
+
+        Returns:
+            The membership of each point, at most 1.
         """
-        if grid is None:
-            return 1 - self.score(points)
         return 1 - round_up(self.score(points), grid)
 
     @abstractmethod
@@ -73,7 +92,7 @@ class NestedFamily(ABC, Generic[SetT]):
 
 @final
 @dataclass(frozen=True, eq=False, init=False)
-class NestedZonotopes(NestedFamily[Zonotope]):
+class NestedZonotopes(Rebuilt, NestedFamily[Zonotope]):
     """The zonotopes with centre `core + t * (center - core)` and generators `t * generators`.
 
     With facets `a @ x <= b`, the score of `x` is `max(a @ (x - core) / (b - a @ core))`. Where the facets are too
@@ -94,12 +113,7 @@ class NestedZonotopes(NestedFamily[Zonotope]):
 
     def __init__(self, zonotope: Zonotope, core: ArrayLike | None = None) -> None:
         object.__setattr__(self, "zonotope", zonotope)
-        object.__setattr__(self, "core", _checked_core(zonotope, Zonotope, core))
-        if core is not None:
-            _check_inside(NestedZonotopes(zonotope).score(self.core))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return NestedZonotopes, (self.zonotope, self.core)
+        _set_core(self, zonotope, Zonotope, core)
 
     def _scaled(self, t: float) -> Zonotope:
         return Zonotope(self.core + t * (self.zonotope.center - self.core), t * self.zonotope.generators)
@@ -114,12 +128,16 @@ class NestedZonotopes(NestedFamily[Zonotope]):
 
 @final
 @dataclass(frozen=True, eq=False, init=False)
-class NestedBoxes(NestedFamily[Box]):
+class NestedBoxes(Rebuilt, NestedFamily[Box]):
     """The boxes with centre `core + t * (center - core)` and radius `t * radius`. A score costs O(dimension).
 
     Args:
         box: The base set.
         core: A point strictly inside it on every axis that has a width. The default is its centre.
+
+    Examples:
+        >>> NestedBoxes(Box([0, 0], [2, 1])).score([[1, 0], [0, 3]])
+        array([0.5, 3. ])
     """
 
     box: Box
@@ -127,12 +145,7 @@ class NestedBoxes(NestedFamily[Box]):
 
     def __init__(self, box: Box, core: ArrayLike | None = None) -> None:
         object.__setattr__(self, "box", box)
-        object.__setattr__(self, "core", _checked_core(box, Box, core))
-        if core is not None:
-            _check_inside(NestedBoxes(box).score(self.core))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return NestedBoxes, (self.box, self.core)
+        _set_core(self, box, Box, core)
 
     def _scaled(self, t: float) -> Box:
         return Box(self.core + t * (self.box.center - self.core), t * self.box.radius)
@@ -146,23 +159,27 @@ class NestedBoxes(NestedFamily[Box]):
         return np.where(strays.any(axis=1), np.inf, (np.abs(offsets) / room).max(axis=1, initial=0.0))
 
 
-def round_up(scores: Floats, grid: int) -> Floats:
-    """Scores raised to the next multiple of `1 / (grid - 1)`."""
-    steps = as_count(grid, "grid", 2) - 1
+def round_up(scores: Floats, grid: int | None) -> Floats:
+    """Scores raised to the next multiple of `1 / (grid - 1)`, if there is a grid."""
+    if grid is None:
+        return scores
+    steps = check_count("grid", grid, 2) - 1
     raised: Floats = np.maximum(np.ceil(scores * steps) / steps, scores)
     return raised
 
 
-def _checked_core(base: object, kind: type[ConvexSet], core: ArrayLike | None) -> Floats:
+def _set_core(family: NestedFamily[SetT], base: object, kind: type[SetT], core: ArrayLike | None) -> None:
     if not isinstance(base, kind):
         raise InputError(f"This family needs a {kind.__name__} as its base set, got {type(base).__name__}.")
-    return base.center if core is None else as_vector(core, "core", base.dimension)
-
-
-def _check_inside(score: Floats) -> None:
-    if score >= 1 - TOLERANCE:
+    # A core is checked by its score about the centre.
+    object.__setattr__(family, "core", base.center)
+    if core is None:
+        return
+    core = as_vector(core, "core", base.dimension)
+    if (score := family.score(core)) >= 1 - TOLERANCE:
         place = "on its boundary" if score <= 1 + TOLERANCE else "outside it"
         raise InputError(
             f"core must lie strictly inside the set, but it lies {place}. "
             "Move it towards the centre, for example with zonoform.geometry.depth.strictly_inside."
         )
+    object.__setattr__(family, "core", core)

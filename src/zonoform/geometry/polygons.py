@@ -6,9 +6,8 @@ from numpy.typing import ArrayLike
 from zonoform._types import Floats
 from zonoform.errors import InputError
 from zonoform.geometry.checks import as_floats
+from zonoform.geometry.facets import batches
 from zonoform.geometry.frame import FLAT
-
-_BATCH_ENTRIES = 2**18
 
 
 def zonotope_areas(generators: ArrayLike) -> Floats:
@@ -28,10 +27,9 @@ def zonotope_areas(generators: ArrayLike) -> Floats:
     if stack.ndim != 3 or stack.shape[1] != 2:
         raise InputError(f"generators must have shape (pairs, 2, m), got shape {stack.shape}.")
     areas = np.empty(len(stack))
-    step = max(1, _BATCH_ENTRIES // max(1, stack.shape[2]))
-    for start in range(0, len(stack), step):
-        x, y = _by_angle(stack[start : start + step])
-        areas[start : start + step] = 4 * (np.cumsum(x, axis=1) * y - np.cumsum(y, axis=1) * x).sum(axis=1)
+    for batch in batches(len(stack), 4 * stack.shape[2]):
+        x, y = _by_angle(stack[batch])
+        areas[batch] = 4 * (np.cumsum(x, axis=1) * y - np.cumsum(y, axis=1) * x).sum(axis=1)
     return np.maximum(areas, 0.0)
 
 

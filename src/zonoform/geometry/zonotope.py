@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, final
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoform._types import Bools, Floats, Indices
+from zonoform.checks import check_count
 from zonoform.errors import InputError
 from zonoform.geometry import facets
-from zonoform.geometry.base import ConvexSet
-from zonoform.geometry.checks import as_columns, as_count, as_vector, check_dense
+from zonoform.geometry.base import ConvexSet, Rebuilt
+from zonoform.geometry.checks import as_columns, as_vector, check_dense
 from zonoform.geometry.polygons import polygon_vertices, zonotope_areas
 from zonoform.geometry.rounded import RoundZonotope
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 @final
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Zonotope(ConvexSet):
+class Zonotope(Rebuilt, ConvexSet):
     """The set `{center + generators @ xi : every |xi| <= 1}`.
 
     Generators may be zero, repeated, parallel or absent, and need not span the space.
@@ -51,24 +52,34 @@ class Zonotope(ConvexSet):
     def __repr__(self) -> str:
         return f"Zonotope(dimension={self.dimension}, generators={self.generators.shape[1]})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Zonotope, (self.center, self.generators)
-
     def linear_map(self, matrix: ArrayLike) -> Zonotope:
-        """The exact image under a dense or SciPy sparse `(outputs, dimension)` matrix."""
         operator = self._as_map(matrix)
         check_dense(operator.shape[0], self.generators.shape[1], "The generators of the image", "Map to fewer outputs.")
         return Zonotope(operator @ self.center, operator @ self.generators)
 
     def minkowski_sum(self, other: Zonotope | Box) -> Zonotope:
-        """The set `{x + y}` of sums of members: the centres add and the generators stand side by side."""
+        """The set `{x + y}` of sums of members.
+
+        Args:
+            other: A zonotope or a box of the same dimension.
+
+        Returns:
+            The zonotope in which the centres add and the generators stand side by side.
+        """
         other = _as_zonotope(other)
         if other.dimension != self.dimension:
             raise InputError(f"A Minkowski sum needs equal dimensions, got {self.dimension} and {other.dimension}.")
         return Zonotope(self.center + other.center, np.hstack([self.generators, other.generators]))
 
     def cartesian_product(self, other: Zonotope | Box) -> Zonotope:
-        """The set `{(x, y)}` of pairs of members: the generators are block-diagonal."""
+        """The set `{(x, y)}` of pairs of members.
+
+        Args:
+            other: A zonotope or a box of any dimension, which gives `y`.
+
+        Returns:
+            A zonotope in `dimension + other.dimension` dimensions, with block-diagonal generators.
+        """
         other = _as_zonotope(other)
         rows, columns = self.generators.shape
         shape = (rows + other.dimension, columns + other.generators.shape[1])
@@ -86,8 +97,11 @@ class Zonotope(ConvexSet):
 
         Args:
             max_generators: At least the dimension of the set's span.
+
+        Returns:
+            A zonotope with the same centre: this one, if it has few enough generators.
         """
-        if self.generators.shape[1] <= as_count(max_generators, "max_generators", 0):
+        if self.generators.shape[1] <= check_count("max_generators", max_generators, 0):
             return self
         generators, frame = self._round.generators, self._round.frame
         if max_generators < frame.rank:
@@ -103,18 +117,29 @@ class Zonotope(ConvexSet):
         return Zonotope(self.center, frame.restorer @ generators)
 
     def vertices(self) -> Floats:
-        """The corners of a 2-D zonotope, `(corners, 2)`, anticlockwise, in O(m log m). A segment has two."""
+        """The corners of a 2-D zonotope, in O(m log m).
+
+        Returns:
+            Shape `(corners, 2)`, anticlockwise. A segment has two.
+        """
         return self.center + polygon_vertices(self._planar("vertices"))
 
     def area(self) -> float:
-        """The area of a 2-D zonotope, in O(m log m)."""
+        """The area of a 2-D zonotope, in O(m log m).
+
+        Returns:
+            `4 * sum(|det(g_i, g_j)|)` over all pairs of generators.
+        """
         return float(zonotope_areas(self._planar("area")[None])[0])
 
     def facets(self) -> tuple[Floats, Floats]:
-        """Unit `normals` `(f, dimension)` and `offsets` `(f,)` such that the set is `{x : normals @ x <= offsets}`.
+        """The set as half-spaces, `{x : normals @ x <= offsets}`.
 
         The second half of the rows are the opposites of the first. A flat zonotope also gets a pair of rows for
         each direction in which it has no thickness.
+
+        Returns:
+            Unit `normals` `(f, dimension)` and `offsets` `(f,)`.
 
         Raises:
             TooLargeError: If there are too many: `m` generators in `k` dimensions give up to `2 * comb(m, k - 1)`.
@@ -128,7 +153,10 @@ class Zonotope(ConvexSet):
         return normals, self.support(normals)
 
     def log_volume(self) -> float:
-        """The log of `2**k * sum(|det(subset)|)` over all subsets of `k = dimension` generators.
+        """The natural logarithm of the exact volume.
+
+        Returns:
+            The log of `2**k * sum(|det(subset)|)` over all subsets of `k = dimension` generators, `-inf` if flat.
 
         Raises:
             TooLargeError: If there are too many subsets. Never in one or two dimensions.
@@ -167,10 +195,8 @@ class Zonotope(ConvexSet):
 
 
 def _as_zonotope(other: object) -> Zonotope:
-    from zonoform.geometry.box import Box
-
-    if isinstance(other, Box):
-        return other.to_zonotope()
+    if isinstance(other, ConvexSet) and hasattr(other, "to_zonotope"):
+        other = other.to_zonotope()
     if not isinstance(other, Zonotope):
         raise InputError(f"The other set must be a Zonotope or a Box, got {type(other).__name__}.")
     return other

@@ -1,12 +1,21 @@
 """Cut a surrogate's inputs into batches, take them from a loader, and join the results."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from zonoform._types import FieldData
 from zonoform.errors import InputError
 from zonoform.fields.floats import is_instance, to_array
+
+
+class _Dataset(Protocol):
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+# A model's inputs: arrays with the samples first, a loader of batches, or a PyTorch Dataset.
+ModelInputs: TypeAlias = FieldData | Iterable[Any] | _Dataset
 
 
 class LoaderBatch(NamedTuple):
@@ -72,30 +81,23 @@ def take(data: Any, index: Any, dim: Any = None) -> Any:
     return data.iloc[index] if is_pandas(data) else data[index]
 
 
-def private(data: Any, name: str) -> Any:
-    """A copy in memory, of the same kind: models work in place, and loaders and models reuse their buffers."""
+def private(data: Any, name: str, *, on_host: bool = False) -> Any:
+    """A copy in memory: models work in place, and loaders and models reuse their buffers.
+
+    It is of the same kind, unless `on_host` asks for one that holds no device memory and no gradients.
+    """
     if is_xarray(data):
         return data.compute().copy()
     if isinstance(data, Mapping):
-        return {key: private(value, name) for key, value in data.items()}
-    if is_instance(data, "torch", "Tensor"):
+        return {key: private(value, name, on_host=on_host) for key, value in data.items()}
+    if not on_host and is_instance(data, "torch", "Tensor"):
         return data.detach().clone()
-    if is_pandas(data) or is_instance(data, "scipy.sparse", "sparray", "spmatrix") or is_instance(data, "jax", "Array"):
-        return data.copy()
-    return to_array(data, name).copy()
-
-
-def on_host(data: Any, name: str) -> Any:
-    """A private copy that holds no device memory and no gradients."""
-    if is_labelled(data):
-        return private(data, name)
-    if isinstance(data, Mapping):
-        return {key: on_host(value, name) for key, value in data.items()}
-    return to_array(data, name).copy()
+    special = is_instance(data, "scipy.sparse", "sparray", "spmatrix") or is_instance(data, "jax", "Array")
+    return data.copy() if is_pandas(data) or (special and not on_host) else to_array(data, name).copy()
 
 
 def join(parts: list[Any], name: str, dim: Any = None) -> Any:
-    """One object from the batches that `on_host` gave."""
+    """One object from batches that are on the host."""
     first = parts[0]
     try:
         if is_xarray(first):

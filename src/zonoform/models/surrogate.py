@@ -1,22 +1,31 @@
 """A trained model and its conformalizer as one object, which takes the model's inputs instead of its predictions."""
 
-import inspect
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
+from zonoform._types import FieldData, LikePredictions
+from zonoform.checks import is_whole
 from zonoform.errors import InputError
 from zonoform.fields.containers import open_container
-from zonoform.fields.floats import as_floats, float_type, is_instance, to_array
+from zonoform.fields.floats import is_instance
 from zonoform.fields.layout import Layout
 from zonoform.fields.rows import Rows, match_samples
 from zonoform.models import loaders
 from zonoform.models.conformalizer import FieldConformalizer
-from zonoform.models.loaders import LoaderBatch
+from zonoform.models.inference import inference, is_module
+from zonoform.models.loaders import LoaderBatch, ModelInputs
 from zonoform.prediction.prediction_sets import PredictionSets
+
+
+class _Estimator(Protocol):
+    def predict(self, X: Any, /) -> Any: ...
+
+
+# A function of a batch of inputs, such as a PyTorch module, or an object with such a `predict` method.
+TrainedModel: TypeAlias = Callable[..., Any] | _Estimator
 
 
 class _Labels(NamedTuple):
@@ -40,11 +49,19 @@ class ConformalSurrogate:
             The default is `FieldConformalizer()`.
         batch_size: How many samples of an array go through the model at once. A loader keeps its own batches.
         pass_inputs: Whether the conformalizer also gets the inputs, as `X`, so that sets can adapt to them.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(60, 8))
+        >>> y = 2 * X + rng.normal(0, 0.1, X.shape)
+        >>> surrogate = ConformalSurrogate(lambda x: 2 * x, FieldConformalizer("band")).fit_conformalize(X, y)
+        >>> surrogate.predict_set(rng.normal(size=(3, 8))).upper.shape
+        (3, 8)
     """
 
     def __init__(
         self,
-        model: Any,
+        model: TrainedModel,
         conformalizer: FieldConformalizer | None = None,
         batch_size: int = 32,
         *,
@@ -55,37 +72,82 @@ class ConformalSurrogate:
                 f"model is {model!r:.60}, but a trained model is needed: a function, an object with a predict method "
                 "or a PyTorch module. For predictions that are computed already, use FieldConformalizer."
             )
-        if isinstance(batch_size, bool) or not isinstance(batch_size, int | np.integer) or batch_size < 1:
+        if not is_whole(batch_size, 1):
             raise InputError(f"batch_size must be a positive integer, such as 32, got {batch_size!r}.")
-        if conformalizer is None:
-            conformalizer = FieldConformalizer()
-        elif not hasattr(conformalizer, "conformalize"):
+        if conformalizer is not None and not hasattr(conformalizer, "conformalize"):
             raise InputError(f"conformalizer is {conformalizer!r:.60}. Pass one such as FieldConformalizer('band').")
         self.model = model
-        self.conformalizer = conformalizer
+        self.conformalizer = FieldConformalizer() if conformalizer is None else conformalizer
         self.batch_size = batch_size
         self.pass_inputs = pass_inputs
         self._fitted = _Labels()
 
-    def predict(self, X: Any) -> Any:
-        """The model's predictions `(samples, *field_shape)`: labelled if it labels them, else a NumPy array."""
+    def predict(self, X: ModelInputs) -> LikePredictions:
+        """Run the model in batches.
+
+        Args:
+            X: The inputs `(samples, ...)`, or a loader that neither shuffles nor drops samples.
+
+        Returns:
+            The predictions `(samples, *field_shape)`: labelled if the model labels them, else a NumPy array.
+        """
         return self._run(X, None, self._fitted, with_truth=False, keep_inputs=False)[1]
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the shape of the errors from samples that the model was not trained on."""
+    def fit(self, X: ModelInputs, y: FieldData | None = None) -> Self:
+        """Learn the shape of the errors from samples that the model was not trained on.
+
+        Args:
+            X: The inputs `(samples, ...)`, or a loader that yields inputs and truths.
+            y: The true fields `(samples, *field_shape)`. Leave it out with a loader.
+
+        Returns:
+            This object, ready for `conformalize`.
+        """
         return self._learn(self.conformalizer.fit, X, y, _Labels())
 
-    def conformalize(self, X: Any, y: Any = None) -> Self:
-        """Set the threshold from samples that neither the model nor `fit` has seen."""
+    def conformalize(self, X: ModelInputs, y: FieldData | None = None) -> Self:
+        """Set the threshold from samples that neither the model nor `fit` has seen.
+
+        Args:
+            X: The inputs `(samples, ...)`, or a loader that yields inputs and truths.
+            y: The true fields `(samples, *field_shape)`. Leave it out with a loader.
+
+        Returns:
+            This object, ready for `predict_set`.
+        """
         return self._learn(self.conformalizer.conformalize, X, y, self._fitted)
 
-    def fit_conformalize(self, X: Any, y: Any = None, *, calibration_fraction: float | None = None) -> Self:
-        """Both steps, on a seeded split of unseen samples, as in `FieldConformalizer.fit_conformalize`."""
+    def fit_conformalize(
+        self, X: ModelInputs, y: FieldData | None = None, *, calibration_fraction: float | None = None
+    ) -> Self:
+        """Split unseen samples at random, `fit` on one part and `conformalize` on the other.
+
+        Args:
+            X: The inputs `(samples, ...)`, or a loader that yields inputs and truths.
+            y: The true fields `(samples, *field_shape)`. Leave it out with a loader.
+            calibration_fraction: The share that calibrates. By default half, but the nine that confidence 0.9 needs
+                where there are that many to spare.
+
+        Returns:
+            This object, ready for `predict_set`.
+        """
         step = partial(self.conformalizer.fit_conformalize, calibration_fraction=calibration_fraction)
         return self._learn(step, X, y, _Labels())
 
-    def predict_set(self, X: Any, confidence_level: float = 0.9, *, reliability: float | None = None) -> PredictionSets:
-        """The sets around the model's predictions, as from `FieldConformalizer.predict_set`."""
+    def predict_set(
+        self, X: ModelInputs, confidence_level: float = 0.9, *, reliability: float | None = None
+    ) -> PredictionSets:
+        """For each input, a set that holds the whole true field with probability at least `confidence_level`.
+
+        Args:
+            X: The inputs `(samples, ...)`, or a loader that neither shuffles nor drops samples.
+            confidence_level: Between 0 and 1.
+            reliability: Without it, the probability is an average over calibration sets. With it, this calibration set
+                covers at least `confidence_level` with probability `reliability`.
+
+        Returns:
+            The sets around the model's predictions, in the order of `X`.
+        """
         _, y_pred, inputs = self._run(X, None, self._fitted, with_truth=False, keep_inputs=self.pass_inputs)
         return self.conformalizer.predict_set(
             y_pred, X=inputs, confidence_level=confidence_level, reliability=reliability
@@ -94,7 +156,7 @@ class ConformalSurrogate:
     def _learn(self, step: Callable[..., object], X: Any, y: Any, labels: _Labels) -> Self:
         if labels == _Labels() and loaders.is_labelled(X):
             dim = loaders.sample_dim(X) if loaders.is_xarray(X) else None
-            labels = _Labels(dim, Layout.of(X, "X") if _is_module(self.model) else None)
+            labels = _Labels(dim, Layout.of(X, "X") if is_module(self.model) else None)
         y_true, y_pred, inputs = self._run(X, y, labels, with_truth=True, keep_inputs=self.pass_inputs)
         step(y_true, y_pred, X=inputs)
         self._fitted = labels
@@ -118,7 +180,7 @@ class ConformalSurrogate:
             X = _in_order_of(y, X, dim)
         rows = labels.layout.rows(X, "X") if labels.layout is not None and loaders.is_labelled(X) else None
         parts = []
-        with _running(self.model) as call:
+        with inference(self.model) as call:
             for start in range(0, loaders.count(X, "X", dim) if rows is None else len(rows), self.batch_size):
                 index = slice(start, start + self.batch_size)
                 x = loaders.take(X, index, dim) if rows is None else rows.fields(index)
@@ -127,14 +189,14 @@ class ConformalSurrogate:
 
     def _run_loader(self, loader: Any, with_truth: bool, keep_inputs: bool) -> tuple[Any, ...]:
         kept: dict[str, list[Any]] = {"y": [], "predictions": [], "X": []}
-        with _running(self.model) as call:
+        with inference(self.model) as call:
             for batch in loaders.from_loader(loader, self.batch_size, with_truth=with_truth):
                 x = _in_order_of(batch.y, batch.x, None) if with_truth else batch.x
                 if with_truth:
-                    kept["y"].append(loaders.on_host(batch.y, "y"))
+                    kept["y"].append(loaders.private(batch.y, "y", on_host=True))
                 if keep_inputs:
                     _check_inputs(x)
-                    kept["X"].append(loaders.on_host(x, "X"))
+                    kept["X"].append(loaders.private(x, "X", on_host=True))
                 kept["predictions"].append(_predict(call, batch._replace(x=x), None))
         if not kept["predictions"]:
             raise InputError("The loader yields no batches. If it is a generator, it may be used up: make a new one.")
@@ -174,78 +236,10 @@ def _predict(call: Callable[[LoaderBatch], Any], batch: LoaderBatch, dim: Any) -
             f"The model returned {'None' if output is None else f'a tuple of {len(output)}'}, but one batch of fields "
             "is needed. Wrap it in a function or a module that returns just those."
         )
-    output = loaders.on_host(output, "The model's output")
+    output = loaders.private(output, "The model's output", on_host=True)
     if (found := loaders.count(output, "The model's output", dim)) != samples:
         raise InputError(
             f"The model returned {found} fields for a batch of {samples} inputs. Its output needs the shape "
             "(samples, *field_shape), also for one sample: look for a squeeze() without an axis."
         )
     return output
-
-
-def _is_module(model: Any) -> bool:
-    return is_instance(model, "torch.nn", "Module")
-
-
-@contextmanager
-def _running(model: Any) -> Iterator[Callable[[LoaderBatch], Any]]:
-    """A function from a batch to the model's output, valid inside the block."""
-    if not _is_module(model):
-        function = getattr(model, "predict", model)
-        yield lambda batch: function(batch.x)
-        return
-    import torch
-
-    # Frozen and exported modules have their mode built in: they lack the flag, or refuse to change it.
-    modes = {module: module.training for module in model.modules() if hasattr(module, "training")}
-    try:
-        if modes:
-            with suppress(NotImplementedError):
-                model.eval()
-        with torch.no_grad():
-            yield _module_call(model)
-    finally:
-        if modes:
-            with suppress(NotImplementedError):
-                model.train(modes[model])
-        # Parts may have been frozen in eval mode while the rest trains.
-        for module, training in modes.items():
-            module.training = training
-
-
-def _module_call(model: Any) -> Callable[[LoaderBatch], Any]:
-    import torch
-
-    weights = [*model.parameters(), *model.buffers()]
-    real = next((w.dtype.to_real() for w in weights if w.is_floating_point() or w.is_complex()), None)
-    takes_integers = any(isinstance(part, torch.nn.Embedding | torch.nn.EmbeddingBag) for part in model.modules())
-    try:
-        named = set(inspect.signature(model.forward).parameters)
-    except ValueError:
-        # TorchScript keeps no Python signature.
-        named = set()
-
-    def convert(data: Any, keep_integers: bool) -> Any:
-        if isinstance(data, Mapping):
-            return {key: convert(value, keep_integers) for key, value in data.items()}
-        if not isinstance(data, torch.Tensor):
-            array = to_array(data, "X")
-            is_plain_integer = type(array) is np.ndarray and array.dtype.kind in "iu"
-            dtype = np.dtype(np.int64) if is_plain_integer else float_type(array.dtype, "X")
-            data = torch.from_numpy(np.array(as_floats(array, dtype, "X"), order="C"))
-        if data.is_complex():
-            dtype = data.dtype if real is None else torch.promote_types(real, torch.complex64)
-        elif data.is_floating_point():
-            dtype = real or data.dtype
-        else:
-            dtype = data.dtype if keep_integers else real or torch.get_default_dtype()
-        return data.to(device=weights[0].device if weights else None, dtype=dtype)
-
-    def call(batch: LoaderBatch) -> Any:
-        # neuraloperator's loaders hand meshes and query points to the model by name.
-        extras = {key: value for key, value in batch.extras.items() if key in named}
-        extras = {key: convert(v, True) if isinstance(v, torch.Tensor) else v for key, v in extras.items()}
-        x = convert(batch.x, takes_integers)
-        return model(x=x, **extras) if extras and "x" in named else model(x, **extras)
-
-    return call

@@ -4,14 +4,17 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from functools import partial, wraps
 from numbers import Integral, Real
-from typing import Any, ParamSpec, cast
+from types import EllipsisType
+from typing import Any, ParamSpec, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from zonoform._types import Floats, Indices
+from zonoform._types import FieldData, Floats, Indices
 from zonoform.blocks.domain import Domain
 from zonoform.checks import check_count
 from zonoform.errors import InputError
@@ -19,6 +22,9 @@ from zonoform.fields.layout import Segment
 from zonoform.prediction.functionals import Functional, Quantity, goes_by_position
 
 _P = ParamSpec("_P")
+# What NumPy takes between square brackets.
+CellIndex: TypeAlias = ArrayLike | slice | EllipsisType | tuple[ArrayLike | slice | EllipsisType | None, ...]
+Coordinate: TypeAlias = float | str | date | timedelta | np.generic
 
 
 def _picklable(make: Callable[_P, Quantity]) -> Callable[_P, Quantity]:
@@ -32,12 +38,23 @@ def _picklable(make: Callable[_P, Quantity]) -> Callable[_P, Quantity]:
 
 
 @_picklable
-def mean(weights: Any = None, *, variable: str | None = None) -> Quantity:
+def mean(weights: FieldData | None = None, *, variable: str | None = None) -> Quantity:
     """The mean over the cells that are not masked.
 
     Args:
         weights: Shaped like the field: cell areas, or True inside a region. By default all cells weigh the same.
         variable: Which variable, where there are several.
+
+    Returns:
+        A quantity with one number for each sample, `sum(weights * field) / sum(weights)`.
+
+    Examples:
+        >>> import zonoform as zf
+        >>> y_true, y_pred = np.random.default_rng(0).normal(size=(2, 60, 8))
+        >>> model = zf.FieldConformalizer("band").fit_conformalize(y_true, y_pred)
+        >>> lower, upper = model.predict_set(y_pred[:3]).interval(mean())
+        >>> lower.shape
+        (3,)
     """
 
     def build(field: _Field) -> Functional:
@@ -48,25 +65,36 @@ def mean(weights: Any = None, *, variable: str | None = None) -> Quantity:
             )
         return Functional(row[None] / row.sum(), True)
 
-    return _Recipe("mean", build, variable, _by_position(weights))
+    return _Recipe("mean", build, variable, weights is not None and goes_by_position(weights))
 
 
 @_picklable
-def integral(weights: Any = 1.0, *, variable: str | None = None) -> Quantity:
+def integral(weights: FieldData = 1.0, *, variable: str | None = None) -> Quantity:
     """The sum of `weights * field` over the cells that are not masked.
 
     Args:
         weights: The size of each cell, shaped like the field, or one number for all.
         variable: Which variable, where there are several.
+
+    Returns:
+        A quantity with one number for each sample.
     """
-    return _Recipe("integral", lambda f: Functional(f.weights(weights)[None], True), variable, _by_position(weights))
+    return _Recipe(
+        "integral", lambda f: Functional(f.weights(weights)[None], True), variable, goes_by_position(weights)
+    )
 
 
 @_picklable
-def probe(*index: int | str, variable: str | None = None, **coordinates: Any) -> Quantity:
+def probe(*index: int | str, variable: str | None = None, **coordinates: Coordinate) -> Quantity:
     """The value in one cell: by index, `probe(3, 7)`, or the nearest by coordinate, `probe(lat=10.0, lon=5.0)`.
 
-    Dates and names must match exactly. A table's column needs only its name: `probe("pressure")`.
+    Args:
+        *index: A whole number for each axis of the field, or the name of a table's column: `probe("pressure")`.
+        variable: Which variable, where there are several.
+        **coordinates: In place of `index`, a value for each dimension. Dates and names must match exactly.
+
+    Returns:
+        A quantity with one number for each sample.
     """
     if index and coordinates:
         raise InputError("A probe takes indices or coordinates, not both.")
@@ -83,19 +111,30 @@ def probe(*index: int | str, variable: str | None = None, **coordinates: Any) ->
 
 
 @_picklable
-def section(index: Any, *, variable: str | None = None) -> Quantity:
-    """The cells `field[index]`, flat in C order: a line such as `np.s_[:, 10]`, or every other one, `np.s_[::2]`."""
-    return _Recipe("section", lambda field: Functional(field.picks(field.select(index)), False), variable, True)
+def section(index: CellIndex, *, variable: str | None = None) -> Quantity:
+    """The cells `field[index]`, flat in C order.
+
+    Args:
+        index: A NumPy index into one field: a line such as `np.s_[:, 10]`, or every other one, `np.s_[::2]`.
+        variable: Which variable, where there are several.
+
+    Returns:
+        A quantity with `field[index].size` numbers for each sample.
+    """
+    return _Recipe("section", lambda field: Functional(field.picks(field.select(index)), False), variable)
 
 
 @_picklable
-def differences(axis: int | str = -1, *, spacing: Any = 1.0, variable: str | None = None) -> Quantity:
+def differences(axis: int | str = -1, *, spacing: ArrayLike = 1.0, variable: str | None = None) -> Quantity:
     """`np.diff(field, axis=axis) / spacing`, flat in C order; NaN beside a masked cell.
 
     Args:
         axis: An axis of the field, by number or name.
         spacing: The distance between neighbours, one number or one for each gap. With it, this is a derivative.
         variable: Which variable, where there are several.
+
+    Returns:
+        A quantity with a number for each pair of neighbours along `axis`.
     """
 
     def build(field: _Field) -> Functional:
@@ -114,12 +153,20 @@ def differences(axis: int | str = -1, *, spacing: Any = 1.0, variable: str | Non
             sparse.csr_array(sparse.diags_array(factors) @ (field.picks(right) - field.picks(left))), False
         )
 
-    return _Recipe("differences", build, variable, True)
+    return _Recipe("differences", build, variable)
 
 
 @_picklable
 def coarsen(factors: int | tuple[int, ...], *, variable: str | None = None) -> Quantity:
-    """The means over blocks of `factors` cells along each axis, flat in C order. Masked cells are left out."""
+    """The means over blocks of cells, flat in C order. Masked cells are left out.
+
+    Args:
+        factors: The cells in a block along each axis, or one number for all axes. Each must divide its axis.
+        variable: Which variable, where there are several.
+
+    Returns:
+        A quantity with a number for each block; NaN where the whole block is masked.
+    """
 
     def build(field: _Field) -> Functional:
         shape = field.segment.shape
@@ -137,11 +184,7 @@ def coarsen(factors: int | tuple[int, ...], *, variable: str | None = None) -> Q
         extent = (math.prod(coarse), field.domain.grid.all_cells)
         return Functional(sparse.csr_array((shares, (blocks, field.cells.ravel())), shape=extent), False)
 
-    return _Recipe("coarsen", build, variable, True)
-
-
-def _by_position(weights: Any) -> bool:
-    return weights is not None and goes_by_position(weights)
+    return _Recipe("coarsen", build, variable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +257,7 @@ class _Recipe(Quantity):
     kind: str
     build: Callable[[_Field], Functional]
     variable: str | None
-    positional: bool
+    by_position: bool = True
     call: Callable[[], Quantity] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -222,10 +265,6 @@ class _Recipe(Quantity):
 
     def __repr__(self) -> str:
         return f"<{self.kind} of {self.variable or 'the field'}>"
-
-    @property
-    def by_position(self) -> bool:
-        return self.positional
 
     def functional(self, domain: Domain, name: str) -> Functional:
         segments = domain.layout.segments
