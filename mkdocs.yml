@@ -19,6 +19,7 @@ nav:
   - Geometry: geometry.md
   - Speed, memory and clusters: performance.md
   - Results: results.md
+  - Writing a method: extending.md
   - API reference: api.md
   - Architecture: architecture.md
 

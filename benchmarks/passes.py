@@ -56,7 +56,7 @@ def count(method, data):
     tracemalloc.stop()
     # The look at one sample for a mask is no pass.
     reads, sent, returned = map(sum, zip(*passes[1:], strict=True))
-    return Cost(len(passes) - 1, reads, fields_in(model._calibration.shape), peak, sent, returned)
+    return Cost(len(passes) - 1, reads, fields_in(model._predictor.shape), peak, sent, returned)
 
 
 def on_paper(cost):

@@ -39,7 +39,7 @@ def grid_scores(holds, body, points):
 
 def compare(table, case):
     model = zf.FieldConformalizer(zf.RotatedBox(modes=MODES)).fit(*case.fit)
-    shape = model._calibration.shape
+    shape = model._predictor.shape
     truth, prediction = (values.reshape(len(values), -1) for values in case.calibration)
     points = shape.frame.coefficients(truth.astype(float) - prediction)
     by_program, slowest = timed(grid_scores, holds_by_program, shape.body, points)

@@ -1,6 +1,7 @@
 """The public interface. Type checkers read this file, and so does the lazy import in `__init__.py`."""
 
 from . import datasets as datasets
+from . import extend as extend
 from . import plots as plots
 from . import quantities as quantities
 from .calibration.known import calibrate_on_distribution as calibrate_on_distribution

@@ -8,6 +8,7 @@ from tests.blocks.cases import assert_same_outcome, run_model
 from zonoform.blocks import progress
 from zonoform.blocks.domain import Domain
 from zonoform.blocks.products import Product
+from zonoform.blocks.sample_data import SampleData
 from zonoform.blocks.scan import STACK, Scan, ordered_pieces
 from zonoform.shapes.cellwise.band import BandRegion
 from zonoform.shapes.statistics.modes import leading_modes
@@ -15,10 +16,8 @@ from zonoform.shapes.statistics.moments import Moments
 
 
 def samples_of(errors, block_rows):
-    zeros = np.zeros_like(errors)
-    domain = Domain.of(errors, zeros, None)
-    sources = domain.sources(frozenset(["y_true"]), zeros, y_true=errors)
-    return domain.samples(sources, np.arange(len(errors)), block_rows * errors.shape[1] * 8 / 2**20)
+    data = SampleData(y_true=errors, y_pred=np.zeros_like(errors))
+    return Domain.of(data).open_all(data, block_rows * errors.shape[1] * 8 / 2**20)
 
 
 def test_blocks_of_one_sample_give_the_results_of_one_block(fields, in_memory, method):

@@ -1,13 +1,16 @@
 """Whatever `contains` accepts lies within every bound, to the last bit."""
 
+from dataclasses import astuple, replace
 from functools import cache
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import zonoform as zf
 from tests.contract.cases import TEST, every_case, every_method, flat, noise, prepared, with_inputs, within
+from zonoform.prediction.prediction_sets import lazy_sets
 
 
 def last_members(sets, directions, steps=62):
@@ -130,3 +133,24 @@ def test_boundary_members_are_enclosed_at_any_scale_and_offset(method, seed, uni
     lower, upper = sets.interval(np.ones(cells))
     assert within(sets.lower, members, sets.upper).all()
     assert within(lower, members.sum(axis=1), upper).all()
+
+
+@every_case
+@pytest.mark.parametrize("count", [6, 7])
+def test_each_sample_may_have_its_own_threshold(name, count):
+    """With six samples of six cells, a threshold along the wrong axis would still broadcast."""
+    model, data = prepared(name)
+    test, levels = data[TEST][:count], np.linspace(0.3, 0.9, count).round(2)
+    sets = model.predict_set(**test.given)
+    own = [sets[[row]].at(level) for row, level in enumerate(levels)]
+    mixed = zf.PredictionSets(replace(lazy_sets(sets), thresholds=np.array([one.threshold for one in own])))
+
+    def answers(some, truth):
+        bounds = [some.lower, some.upper, *some.interval(zf.quantities.mean())]
+        return [*bounds, *(some.quantity(q)[1] for q in some.quantities), some.mean_width(), some.contains(truth)]
+
+    expected = zip(*(answers(one, test.truth[[row]]) for row, one in enumerate(own)), strict=True)
+    for found, parts in zip(answers(mixed, test.truth), expected, strict=True):
+        np.testing.assert_allclose(found, np.concatenate(parts), rtol=1e-5, atol=1e-6, strict=True)
+    sizes = np.array([astuple(zf.efficiency(one)) for one in own], float).mean(axis=0)
+    np.testing.assert_allclose(np.array(astuple(zf.efficiency(mixed)), float), sizes, rtol=1e-5)

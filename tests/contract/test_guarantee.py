@@ -49,7 +49,7 @@ def test_a_score_depends_on_its_own_sample_alone(name):
     test = data[TEST]
     scores = model.nonconformity(**test.pair)
     alone = [model.nonconformity(**test[[row]].pair)[0] for row in range(len(scores))]
-    np.testing.assert_allclose(alone, scores, rtol=model._calibration.shape.rounding / 2)
+    np.testing.assert_allclose(alone, scores, rtol=model._predictor.shape.rounding / 2)
 
 
 @every_case

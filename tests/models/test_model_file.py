@@ -43,7 +43,7 @@ def path(tmp_path):
 
 
 def everything(model):
-    calibration = model._calibration
+    calibration = model._predictor
     return (
         model.describe(),
         results(model, {"y_true": DATA.truth, "y_pred": DATA.prediction}),

@@ -169,7 +169,7 @@ def test_the_tables_keep_within_their_budget(monkeypatch):
     truth, prediction = fronts(600, jitter=0)
     truth += 0.2 * np.sin(5 * prediction.mean(axis=1, keepdims=True) + CELLS)
     assert width_ratio("adaptive", truth, prediction) < 0.3
-    shape = zf.FieldConformalizer("adaptive").fit(truth, prediction)._calibration.shape
+    shape = zf.FieldConformalizer("adaptive").fit(truth, prediction)._predictor.shape
     assert len(shape.regression.table) <= 40
     assert len(shape.scale_model.squares) == 40
 

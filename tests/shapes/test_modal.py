@@ -45,8 +45,8 @@ def least_factor(point, center, generators, core):
 def test_closed_form_scores_agree_with_a_linear_program(seed, cells, depth, hull):
     errors = skewed(44, cells, seed)
     model = fit(zf.HullZonotope(depth=depth, hull_modes=3) if hull else zf.RotatedBox(depth=depth), errors[:40])
-    shape = model._calibration.shape
-    (enclosure,) = shape.place(None).enclosures(1.0)
+    shape = model._predictor.shape
+    (enclosure,) = shape.place(None).enclosures(np.ones(1))
     core, points = shape.place(None).core[0], errors[40:] * [[1], [1], [5], [-1]]
     expected = [least_factor(point, enclosure.center[0], enclosure.spine.generators.T, core) for point in points]
     np.testing.assert_allclose(scores(model, points), expected, rtol=1e-7)
@@ -77,7 +77,7 @@ def test_the_full_ellipsoid_is_the_mahalanobis_distance_in_any_units(units):
 def test_kept_modes_and_remainder_are_those_of_a_dense_svd(settings):
     errors = decaying(90, 500)
     model = fit(zf.GlobalEllipsoid(**settings), errors[:80])
-    shape = model._calibration.shape
+    shape = model._predictor.shape
     # The modes are learned on three quarters of the fit samples: find them by their mean.
     shares = np.linalg.lstsq(errors[:80].T, shape.frame.mean)[0]
     used = errors[:80][shares > 0.5 / 60]

@@ -9,7 +9,7 @@ import dask
 import numpy as np
 
 from zonoform._types import Floats, Indices
-from zonoform.blocks.samples import Samples
+from zonoform.blocks.row_blocks import RowBlocks
 from zonoform.blocks.scan import Scan, ordered_pieces
 
 
@@ -24,7 +24,7 @@ class Part:
 class Chunks:
     """The sources of some samples, cut at the same rows. Sources that are not Dask arrays are read by the client."""
 
-    def __init__(self, samples: Samples) -> None:
+    def __init__(self, samples: RowBlocks) -> None:
         arrays = {name: source.dask for name, source in samples.sources.items() if source.dask is not None}
         lengths = min((array.chunks[0] for array in arrays.values()), key=max)
         self._rows, self._starts = samples.rows, np.cumsum([0, *lengths])

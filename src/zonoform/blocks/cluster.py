@@ -16,7 +16,7 @@ from zonoform._types import Array
 from zonoform.blocks import progress
 from zonoform.blocks.chunks import Chunks, Part
 from zonoform.blocks.products import GATHERED_ROWS
-from zonoform.blocks.samples import Samples
+from zonoform.blocks.row_blocks import RowBlocks
 from zonoform.blocks.scan import Scan
 from zonoform.errors import TooLargeError
 from zonoform.memory import in_gigabytes, require_memory
@@ -27,7 +27,7 @@ _JOINED_AT_ONCE = 2
 _BLOCKS_AT_ONCE = 4
 
 
-def scan(samples: Samples, plan: Scan, stage: str) -> tuple[Any, ...]:
+def scan(samples: RowBlocks, plan: Scan, stage: str) -> tuple[Any, ...]:
     """The result of the pass, joined on the workers as a tree."""
     chunks, shared = Chunks(samples), _shared(plan)
     # Every task gives a result as large as the model, so it should not be for a sample or two.
@@ -48,7 +48,7 @@ def scan(samples: Samples, plan: Scan, stage: str) -> tuple[Any, ...]:
     return tuple(np.require(item, requirements="W") if isinstance(item, np.ndarray) else item for item in result)
 
 
-def stream(samples: Samples, plan: Scan, stage: str) -> Iterator[tuple[Array, ...]]:
+def stream(samples: RowBlocks, plan: Scan, stage: str) -> Iterator[tuple[Array, ...]]:
     """The result of each block in turn, a few computed at a time."""
     chunks = Chunks(samples)
     parts = _checked(samples, chunks, chunks.parts(plan.block_rows, split=True))
@@ -62,7 +62,7 @@ def stream(samples: Samples, plan: Scan, stage: str) -> Iterator[tuple[Array, ..
             yield results.pop(0)
 
 
-def lazy_rows(samples: Samples, plan: Scan, width: int) -> Any:
+def lazy_rows(samples: RowBlocks, plan: Scan, width: int) -> Any:
     """The one `(samples, width)` result of the pass as a Dask array that is not yet computed."""
     chunks, shared = Chunks(samples), _shared(plan)
     require_memory(
@@ -87,7 +87,7 @@ def require_worker_memory(needed: float, work: str, remedy: str) -> None:
         )
 
 
-def _checked(samples: Samples, chunks: Chunks, parts: list[Part]) -> list[Part]:
+def _checked(samples: RowBlocks, chunks: Chunks, parts: list[Part]) -> list[Part]:
     require_worker_memory(
         max(map(chunks.chunk_bytes, parts)) + 8 * samples.pass_values(),
         f"A pass over these chunks of {samples.width:,} cells a field",

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from zonoform._types import Bools, Floats, Indices
-from zonoform.blocks.batch import Batch, Intake
-from zonoform.blocks.samples import Samples, Source
+from zonoform.blocks.batch import Batch
+from zonoform.blocks.intake import Intake
+from zonoform.blocks.sample_data import SampleData
+from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import Raw, Scan
 from zonoform.errors import InputError
 from zonoform.fields.grid import Grid
@@ -33,47 +35,49 @@ class Domain:
     scale_per_sample: bool = False
 
     @classmethod
-    def of(cls, y_true: Any, y_pred: Any, X: Any, scale: Any = None) -> "Domain":
+    def of(cls, data: SampleData) -> "Domain":
         """The layouts of these data, with no mask yet."""
-        layout = Layout.of(y_true, "y_true").refined(y_pred, "y_pred")
-        inputs = None if X is None else Layout.of(X, "X")
-        return cls(layout, _grid(layout), inputs, None if inputs is None else _grid(inputs), None, is_flat(scale))
+        layout = Layout.of(data["y_true"], "y_true").refined(data["y_pred"], "y_pred")
+        inputs = Layout.of(data["X"], "X") if "X" in data else None
+        per_sample = "scale" in data and data["scale"].flat
+        return cls(layout, _grid(layout), inputs, None if inputs is None else _grid(inputs), None, per_sample)
 
-    def refined(self, y_true: Any, y_pred: Any, X: Any) -> "Domain":
+    def refined(self, data: SampleData, needs: frozenset[str]) -> "Domain":
         """This domain with the names, coordinates and units that only these data have. No cell moves."""
-        inputs = self.input_layout if X is None or self.input_layout is None else self.input_layout.refined(X, "X")
+        inputs = self.input_layout
+        if inputs is not None and "X" in needs & data.names:
+            inputs = inputs.refined(data["X"], "X")
+        layout = self.layout.refined(data["y_true"], "y_true").refined(data["y_pred"], "y_pred")
+        return replace(self, layout=layout, input_layout=inputs)
+
+    def open_all(self, data: SampleData, block_mb: float) -> Samples:
+        """All that was given. Shuffling the labelled samples of one input does not change the order, nor a split."""
+        samples = self.open(data, data.names - {"y_pred"}, block_mb)
+        sources, labels = samples.sources, samples.sources["y_pred"].labels
+        if labels is None or (labels[:-1] <= labels[1:]).all() or any(r.labels is None for r in sources.values()):
+            return samples
+        truth = self.layout.rows(data["y_true"], "y_true")
         return replace(
-            self, layout=self.layout.refined(y_true, "y_true").refined(y_pred, "y_pred"), input_layout=inputs
+            samples, sources={n: truth if n == "y_true" else match_samples(truth, sources[n]) for n in sources}
         )
 
-    def learning_sources(self, y_true: Any, y_pred: Any, X: Any, scale: Any = None) -> dict[str, Rows]:
-        """All that was given. Shuffling the labelled samples of one input does not change the order, nor a split."""
-        given = {"y_true": y_true, "X": X, "scale": scale}
-        sources = self.sources(frozenset(["y_true", *(n for n in given if given[n] is not None)]), y_pred, **given)
-        labels = sources["y_pred"].labels
-        if labels is None or (labels[:-1] <= labels[1:]).all() or any(r.labels is None for r in sources.values()):
-            return sources
-        truth = self.layout.rows(y_true, "y_true")
-        return {name: truth if name == "y_true" else match_samples(truth, rows) for name, rows in sources.items()}
-
-    def sources(self, needs: frozenset[str], y_pred: Any, **others: Any) -> dict[str, Rows]:
-        """`y_pred`, and those of `y_true`, `X` and `scale` that are needed, as rows in the order of `y_pred`."""
-        sources = {"y_pred": self.layout.rows(y_pred, "y_pred")}
+    def open(self, data: SampleData, needs: frozenset[str], block_mb: float) -> Samples:
+        """`y_pred` and what else is needed, in the order of `y_pred`."""
+        sources = {"y_pred": self.layout.rows(data["y_pred"], "y_pred")}
+        data.require(needs)
         for name in sorted(needs):
-            data = others[name]
-            if data is None:
-                cause = "is needed" if name == "y_true" else "was used to fit this model, so every sample needs it"
-                raise InputError(f"{name} {cause}. Pass {name}, with the same samples as y_pred.")
-            layout = self.input_layout if name == "X" and self.input_layout else self.layout
-            if name == "scale" and self.grid.all_cells > 1 and is_flat(data) != self.scale_per_sample:
-                form = "one number for each sample" if self.scale_per_sample else "shaped like y_pred"
-                raise InputError(f"scale was {form} when this model was fitted, and here it is not. Pass it that way.")
-            if name == "scale" and is_flat(data):
-                layout = Layout.of(data, name)
-            sources[name] = match_samples(sources["y_pred"], layout.rows(data, name))
-        return sources
+            sources[name] = match_samples(sources["y_pred"], self._layout_of(name, data).rows(data[name], name))
+        return self.samples(sources, np.arange(len(sources["y_pred"])), block_mb)
 
-    def samples(self, sources: Mapping[str, Source], rows: Indices, block_mb: float) -> Samples:
+    def _layout_of(self, name: str, data: SampleData) -> Layout:
+        if name != "scale":
+            return self.input_layout if name == "X" and self.input_layout else self.layout
+        if self.grid.all_cells > 1 and data[name].flat != self.scale_per_sample:
+            form = "one number for each sample" if self.scale_per_sample else "shaped like y_pred"
+            raise InputError(f"scale was {form} when this model was fitted, and here it is not. Pass it that way.")
+        return Layout.of(data[name], name) if data[name].flat else self.layout
+
+    def samples(self, sources: Mapping[str, Rows], rows: Indices, block_mb: float) -> Samples:
         """The `rows` of `sources`, to be checked and masked as they are read."""
         locate: dict[str, Callable[[int], str]] = dict.fromkeys(sources, self.layout.describe_cell)
         if self.input_layout is not None:
@@ -129,13 +133,6 @@ def _grid(layout: Layout) -> Grid:
 
 def _alone(samples: Samples, name: str) -> Samples:
     return replace(samples, sources={name: samples.sources[name]})
-
-
-def is_flat(data: Any) -> bool:
-    """Whether `data` has one number for each sample."""
-    if isinstance(data, list | tuple):
-        return bool(data) and np.isscalar(data[0])
-    return bool(getattr(data, "ndim", None) == 1)
 
 
 def _present(fit: Samples, name: str) -> Bools | None:

@@ -1,107 +1,38 @@
 """A set of samples, and passes over it. Shapes state their arithmetic for one batch; this runs it on all."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from zonoform._types import Array, Floats, Indices
-from zonoform.blocks import progress
-from zonoform.blocks.batch import Batch, Intake
+from zonoform._types import Array, Indices
+from zonoform.blocks.batch import Batch
 from zonoform.blocks.batch_cache import BatchCache
 from zonoform.blocks.fingerprints import FingerprintCache
+from zonoform.blocks.intake import Intake
 from zonoform.blocks.products import Product
-from zonoform.blocks.scan import STACK, Merge, Raw, Scan, ordered_pieces
-from zonoform.fields.grid import Grid
+from zonoform.blocks.row_blocks import RowBlocks
+from zonoform.blocks.scan import STACK, Merge, Raw, Scan
 from zonoform.memory import require_memory
 
 Step = Callable[[Batch], tuple[Any, ...]]
-# Blocks of this many values stay in the processor's cache; with fewer rows than this, matrix products run slowly.
-_CACHE_VALUES = 2**17
-_PRODUCT_ROWS = 128
-# The least that any pass holds at once: so many arrays of a block, and so many fields for its results.
-_BLOCK_ARRAYS = 4
-_RESULT_FIELDS = 14
-
-
-class Source(Protocol):
-    """Flat rows that can be read in blocks."""
-
-    @property
-    def dask(self) -> Any:
-        """The rows as a Dask array with whole fields in each chunk, or None."""
-
-    @property
-    def in_memory(self) -> bool:
-        """Whether reading touches neither a file nor a cluster."""
-
-    def read(self, index: Array | slice) -> Floats:
-        """The rows `(b, cells)` at `index`."""
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
-    """Samples that are read only when a pass needs them.
+class Samples(RowBlocks):
+    """Samples that passes turn into checked batches.
 
     Attributes:
-        sources: `y_pred`, and any of `y_true`, `X` and `scale`.
-        intake: What makes a batch of their rows.
-        rows: Which of their rows belong to this set.
-        block_mb: The most that one array of a block may take, though a block always holds a whole field.
         adjustments: Applied in turn to each batch.
         hidden: Sources that are read, but that a method is not to learn from.
     """
 
-    sources: Mapping[str, Source]
-    intake: Intake
-    rows: Indices
-    block_mb: float
     adjustments: tuple[Callable[[Batch], Batch], ...] = ()
     hidden: frozenset[str] = frozenset()
     _batches: BatchCache | None = field(default=None, repr=False)
     _fingerprints: FingerprintCache | None = field(default=None, repr=False)
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __reduce__(self) -> Any:
-        raise TypeError("A step of a pass refers to its samples, which would send every field to every worker.")
-
-    @property
-    def grid(self) -> Grid:
-        """Where the cells lie."""
-        return self.intake.grid
-
-    @property
-    def cells(self) -> int:
-        """The number of cells in use."""
-        return self.grid.cells
-
-    @property
-    def width(self) -> int:
-        """The length of the longest raw row."""
-        return max(self.grid.all_cells, self.intake.input_grid.all_cells if self.intake.input_grid else 0)
-
-    @property
-    def on_cluster(self) -> bool:
-        """Whether passes run through Dask."""
-        return any(source.dask is not None for source in self.sources.values())
-
-    @property
-    def in_memory(self) -> bool:
-        """Whether passes touch neither a file nor a cluster."""
-        return all(source.in_memory for source in self.sources.values())
-
-    @property
-    def block_rows(self) -> int:
-        """The samples in one block."""
-        width = self.width
-        most = int(self.block_mb * 2**20 / 8) // width
-        if not self.in_memory:
-            return max(1, min(most, 8 * _PRODUCT_ROWS))
-        return max(1, min(most, max(_PRODUCT_ROWS, _CACHE_VALUES // max(width, 64))))
 
     def offers(self, name: str) -> bool:
         """Whether a method may learn from the source `name`."""
@@ -110,6 +41,11 @@ class Samples:
     def subset(self, places: Array | slice) -> "Samples":
         """The samples at `places` of this set."""
         return replace(self, rows=self.rows[places], _batches=None)
+
+    def alone(self) -> "Samples":
+        """These samples as data of their own, numbered from 0."""
+        sources = {name: source.take(self.rows) for name, source in self.sources.items()}
+        return Samples(sources, self.intake, np.arange(len(self)), self.block_mb)
 
     def split(self, count: int, rng: np.random.Generator) -> tuple["Samples", "Samples"]:
         """`count` samples drawn at random, and the others. Both keep their order, so files are read forwards."""
@@ -190,10 +126,6 @@ class Samples:
         intake, adjustments = self.intake, self.adjustments
         return Scan(self.block_rows, lambda rows, raw: step(_prepare(intake, adjustments, rows, raw)), tuple(merges))
 
-    def pass_values(self) -> int:
-        """About how many float64 values the simplest pass holds at once."""
-        return (_BLOCK_ARRAYS * min(self.block_rows, len(self)) + _RESULT_FIELDS) * self.width
-
     def require_memory(self, values: float, work: str, remedy: str) -> None:
         """Raise `TooLargeError` unless this many float64 `values` fit here and, on a cluster, on a worker."""
         require_memory(values, work, remedy)
@@ -205,17 +137,6 @@ class Samples:
     def _results(self, stage: str, plan: Scan) -> Iterator[tuple[Any, ...]]:
         for rows, index in self._pieces(stage, plan.block_rows):
             yield plan.step(rows, self._read(index))
-
-    def _pieces(self, stage: str, size: int) -> Iterator[tuple[Indices, Indices | slice]]:
-        remedy = "Lower block_mb." if min(self.block_rows, len(self)) > 1 else "Use a coarser grid or fewer variables."
-        require_memory(self.pass_values(), f"A pass over fields of {self.width:,} cells", remedy)
-        for number, piece in enumerate(ordered_pieces(self.rows, size)):
-            progress.report(stage, number * size, len(self))
-            yield piece
-        progress.report(stage, len(self), len(self))
-
-    def _read(self, index: Indices | slice) -> Raw:
-        return {name: source.read(index) for name, source in self.sources.items()}
 
     def _batch(self, rows: Indices, index: Indices | slice) -> Batch:
         return _prepare(self.intake, self.adjustments, rows, self._read(index))

@@ -11,8 +11,6 @@ from zonoform._types import Floats
 from zonoform.checks import exact_level
 from zonoform.errors import InputError
 
-__all__ = ["conformal_rank", "exact_level", "p_values", "samples_needed", "threshold"]
-
 # Two equal errors can score a few ulps apart when BLAS meets them in different batches. Counting scores this close
 # as tied can only enlarge a set, so the guarantee stands.
 TIE_TOLERANCE = 1e-10
@@ -49,6 +47,9 @@ def samples_needed(confidence_level: float, reliability: float | None = None, ex
             Without it the promise is about the average calibration set.
         excess: By how much the average coverage may exceed `confidence_level`. At the bare minimum of samples the
             threshold is the largest score, and sets are wider than they need be.
+
+    Returns:
+        The least number of calibration samples.
 
     Examples:
         >>> samples_needed(0.9), samples_needed(0.9, reliability=0.95), samples_needed(0.9, 0.95, excess=0.02)

@@ -9,28 +9,31 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from zonoform._types import FieldData
 from zonoform.blocks.domain import Domain
+from zonoform.blocks.sample_data import SampleData
 from zonoform.blocks.samples import Samples
+from zonoform.calibration.base import Level
 from zonoform.calibration.ranks import samples_needed
 from zonoform.checks import check_choice, check_count
 from zonoform.errors import InputError, TooLargeError
 from zonoform.evaluation.efficiency import efficiency
-from zonoform.fields.rows import Rows
 from zonoform.memory import DEFAULT_BLOCK_MB
+from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.prediction_sets import PredictionSets
 from zonoform.prediction.predictor import Predictor
-from zonoform.prediction.selection import Selection
 from zonoform.shapes.base import Method
-from zonoform.shapes.registry import METHODS, resolve_method
+from zonoform.shapes.combined.intersection import resolve_method
+from zonoform.shapes.registry import METHODS
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def compare(
-    y_true: Any,
-    y_pred: Any,
-    X: Any = None,
+    y_true: FieldData,
+    y_pred: FieldData,
+    X: FieldData | None = None,
     *,
     methods: Sequence[str | Method] | Mapping[str, str | Method] | None = None,
     confidence_level: float = 0.9,
@@ -50,7 +53,7 @@ def compare(
         confidence_level: The promised coverage.
         splits: How many seeded splits to average over.
         random_state: Their seed.
-        missing: As for `FieldConformalizer`.
+        missing: What to do about a NaN outside the mask: `"raise"`, or `"skip"` to score the observed cells.
 
     Returns:
         A row for each method. `coverage` is of the whole field unless `cell_fraction` gives a fraction of its cells;
@@ -63,9 +66,10 @@ def compare(
     check_count("random_state", random_state, 0)
     check_choice("missing", missing, ["raise", "skip"])
     chosen = _labelled(METHODS if methods is None else methods)
-    whole = Domain.of(y_true, y_pred, X)
-    sources = whole.learning_sources(y_true, y_pred, X)
-    count = len(sources["y_pred"])
+    data = SampleData(y_true=y_true, y_pred=y_pred, X=X)
+    whole = Domain.of(data)
+    samples = whole.open_all(data, DEFAULT_BLOCK_MB)
+    count = len(samples)
     if count // 4 < (needed := samples_needed(confidence_level)):
         raise InputError(
             f"Comparing at confidence_level={confidence_level} needs at least {4 * needed} samples, since a quarter "
@@ -75,14 +79,14 @@ def compare(
     for split in range(splits):
         order = np.random.default_rng([random_state, split]).permutation(count)
         rows = [np.sort(part) for part in np.split(order, [count // 2, count // 2 + count // 4])]
-        domain = whole.masked(whole.samples(sources, rows[0], DEFAULT_BLOCK_MB), missing == "skip")
-        parts = [domain.samples(sources, part, DEFAULT_BLOCK_MB) for part in rows]
+        domain = whole.masked(samples.subset(rows[0]), missing == "skip")
+        parts = [domain.samples(samples.sources, part, DEFAULT_BLOCK_MB) for part in rows]
         for label, method in list(chosen.items()):
             if methods is None and not _applies(method, parts[0]):
                 continue
             try:
                 rng = np.random.default_rng([random_state, split, 1])
-                records.append({"method": label, **_run(method, domain, sources, parts, confidence_level, rng)})
+                records.append({"method": label, **_run(method, domain, parts, confidence_level, rng)})
             except TooLargeError as error:
                 if methods is not None:
                     raise
@@ -115,24 +119,16 @@ def _applies(method: Method, samples: Samples) -> bool:
 
 
 def _run(
-    method: Method,
-    domain: Domain,
-    sources: Mapping[str, Rows],
-    parts: list[Samples],
-    level: float,
-    rng: np.random.Generator,
+    method: Method, domain: Domain, parts: list[Samples], level: float, rng: np.random.Generator
 ) -> dict[str, float | None]:
     fit, held, test = parts
-    method.check(fit)
     start = time.perf_counter()
-    calibration = Predictor.fit(domain, fit, method, {}, rng).conformalized(held, False)
+    predictor = Predictor.fit(domain, fit, method, {}, rng, held)
     seconds = time.perf_counter() - start
-    unlabelled = {name: rows for name, rows in sources.items() if name != "y_true"}
-    sets = PredictionSets(
-        calibration, Selection(domain, unlabelled, sources["y_pred"], fit.block_mb, test.rows), level, None
-    )
+    tested = LazySets(predictor, test.alone(), Level(level), predictor.calibrator.thresholds(Level(level), test))
+    sets = PredictionSets(tested)
     return {
-        "coverage": float(np.mean(calibration.score(test)[0] <= sets.threshold)),
+        "coverage": float(np.mean(tested.scores() <= tested.thresholds)),
         "coverage_error": math.sqrt(level * (1 - level) * (1 / len(test) + 1 / (len(held) + 2))),
         **asdict(efficiency(sets)),
         "seconds": seconds,

@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from zonoform._types import Array, Bools, Floats
-from zonoform.blocks.batch import Batch
+from zonoform._types import Array, Bools, FieldData, Floats
 from zonoform.blocks.domain import require_observed
 from zonoform.blocks.scan import STACK
-from zonoform.calibration import exchangeability
-from zonoform.calibration.ranks import conformal_rank
-from zonoform.calibration.reuse import reused
 from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.models.conformalizer import FieldConformalizer
-from zonoform.prediction.prediction_sets import PredictionSets
-from zonoform.shapes.base import deviations, score_batch
+from zonoform.prediction.batch_sets import BatchSets
+from zonoform.prediction.lazy_sets import LazySets
+from zonoform.prediction.prediction_sets import lazy_sets
+from zonoform.shapes.base import deviations
 from zonoform.shapes.combined.declared import DeclaredShape
 from zonoform.shapes.enclosure import apply
 
@@ -28,7 +26,7 @@ class Evaluation:
     Attributes:
         promise: The guarantee in a sentence.
         confidence_level: The promised coverage.
-        reliability: As given to `predict_set`.
+        reliability: The probability that this calibration set keeps the promise, if one was asked for.
         cell_fraction: None if coverage is of the whole field, else the fraction of its cells that it is of.
         samples: The number of test samples.
         covered: How many are in their set.
@@ -69,7 +67,11 @@ class Evaluation:
     widths: Floats = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the arrays, ready for JSON."""
+        """The result as plain values.
+
+        Returns:
+            Everything but the arrays, ready for JSON.
+        """
         return {item.name: getattr(self, item.name) for item in fields(self) if item.repr}
 
     def __repr__(self) -> str:
@@ -84,53 +86,72 @@ class Evaluation:
 
 def evaluate(
     model: FieldConformalizer,
-    y_true: Any,
-    y_pred: Any,
-    X: Any = None,
+    y_true: FieldData,
+    y_pred: FieldData,
+    X: FieldData | None = None,
     confidence_level: float = 0.9,
     *,
     reliability: float | None = None,
-    scale: Any = None,
+    scale: FieldData | None = None,
 ) -> Evaluation:
-    """Measure a calibrated model on samples that it has not seen, in one pass. Doubts are also `GuaranteeWarning`s."""
+    """Measure a calibrated model on samples that it has not seen, in one pass.
+
+    Args:
+        model: A calibrated model.
+        y_true: The true fields.
+        y_pred: The predictions.
+        X: The inputs, if the model uses them.
+        confidence_level: The promise to test.
+        reliability: The probability that this calibration set keeps it, if not the average one is meant.
+        scale: Your own spread, if the model uses it.
+
+    Returns:
+        Coverage, width and doubts. Each doubt is also raised as a `GuaranteeWarning`.
+
+    Examples:
+        >>> truth = np.random.default_rng(0).normal(size=(300, 16))
+        >>> model = FieldConformalizer("band").fit_conformalize(truth[:200], 0.9 * truth[:200])
+        >>> result = evaluate(model, truth[200:], 0.9 * truth[200:])
+        >>> result.samples, result.coverage_failed
+        (100, False)
+    """
     if not isinstance(model, FieldConformalizer):
         raise InputError(f"evaluate takes a calibrated FieldConformalizer first, got {type(model).__name__}.")
     sets = model.predict_set(y_pred, X, confidence_level, reliability=reliability, scale=scale)
-    evaluation = evaluate_sets(sets, y_true)
+    evaluation = evaluate_sets(lazy_sets(sets).with_truths(y_true))
     for message in evaluation.warnings:
         warnings.warn(message, GuaranteeWarning, stacklevel=2)
     return evaluation
 
 
-def evaluate_sets(sets: PredictionSets, y_true: Any) -> Evaluation:
-    """As `evaluate`, for sets that are already made, and without raising warnings."""
+def evaluate_sets(sets: LazySets) -> Evaluation:
+    """As `evaluate`, for sets with their truths, and without raising warnings."""
     from scipy.stats import binomtest
 
-    calibration = sets._calibration
-    scores, fingerprints, by_variable, held, spans = _measure(sets, y_true)
-    inside, cells = (
-        scores <= sets.threshold,
-        np.bincount(calibration.domain.grid.variables(), minlength=by_variable.shape[1]),
-    )
-    widths = by_variable.sum(axis=1) / cells.sum()
-    count, covered, known = len(scores), int(inside.sum()), len(calibration.scores)
-    rank = conformal_rank(known, sets.confidence_level, sets.reliability)
-    shortfall = exchangeability.shortfall_p_value(covered, count, rank, known)
-    shift = exchangeability.shift_p_value(calibration.scores, scores)
-    failed = shortfall < exchangeability.LEVEL and covered < sets.confidence_level * count
+    predictor, level = sets.predictor, sets.level
+    scores, fingerprints, widths, by_variable, held, spans = _measure(sets)
+    inside, names = scores <= sets.thresholds, [segment.name for segment in predictor.domain.layout.segments]
+    count, covered = len(scores), int(inside.sum())
+    check = predictor.calibrator.check_coverage(level, inside, scores, sets.samples)
     interval = binomtest(covered, count).proportion_ci()
-    names = [segment.name for segment in calibration.domain.layout.segments]
+    cells = np.bincount(predictor.domain.grid.variables(), minlength=len(names))
+    reuse = [
+        f"{seen} of these {count} samples were used to {use} the model, so the measured coverage says little about "
+        "new ones. Evaluate on samples that it has not seen."
+        for use, seen in predictor.seen(fingerprints).items()
+        if seen
+    ]
     return Evaluation(
         promise=sets.promise,
-        confidence_level=float(sets.confidence_level),
-        reliability=None if sets.reliability is None else float(sets.reliability),
-        cell_fraction=sets.cell_fraction,
+        confidence_level=float(level.confidence_level),
+        reliability=None if level.reliability is None else float(level.reliability),
+        cell_fraction=predictor.shape.cell_fraction,
         samples=count,
         covered=covered,
         coverage=covered / count,
         coverage_interval=(float(interval.low), float(interval.high)),
-        chance_range=exchangeability.chance_range(count, rank, known),
-        coverage_failed=failed,
+        chance_range=check.chance_range,
+        coverage_failed=check.failed,
         mean_width=float(widths.mean()),
         variable_widths={
             str(name): float(total / size)
@@ -139,45 +160,38 @@ def evaluate_sets(sets: PredictionSets, y_true: Any) -> Evaluation:
         },
         quantities={
             name: {"coverage": float(held[:, k].mean()), "mean_width": float(spans[:, k].mean())}
-            for k, name in enumerate(sets.quantities)
+            for k, name in enumerate(predictor.quantities)
         },
         quartiles=_quartiles(inside, widths),
-        shift_p_value=shift,
-        warnings=_warnings(sets, scores, fingerprints, shortfall if failed else None, shift),
+        shift_p_value=check.shift_p_value,
+        warnings=reuse + check.warnings,
         scores=scores,
         inside=inside,
         widths=widths,
     )
 
 
-def _measure(sets: PredictionSets, y_true: Any) -> tuple[Array, ...]:
-    """For each sample: its score, fingerprint, summed width by variable, and each quantity's hit and mean width."""
-    shape, threshold, grid = sets._calibration.shape, sets.threshold, sets._calibration.domain.grid
+def _measure(tested: LazySets) -> tuple[Array, ...]:
+    """For each sample: its score, fingerprint, width, summed width by variable, and each quantity's hit and width."""
+    shape, grid = tested.predictor.shape, tested.predictor.domain.grid
     matrices = [view.matrix for view in shape.views] if isinstance(shape, DeclaredShape) else []
     bounders = [shape.bounder(matrix) for matrix in matrices]
-    edges = np.searchsorted(grid.variables(), np.arange(len(grid.shapes) + 1))
+    edges = np.searchsorted(grid.variables(), np.arange(1, len(grid.shapes)))
 
-    def step(batch: Batch) -> tuple[Array, ...]:
+    def step(sets: BatchSets) -> tuple[Array, ...]:
+        batch, region = sets.batch, sets.region
         require_observed(batch)
-        region = shape.place(batch)
-        lower, upper = region.bounds(threshold)
-        sums = np.column_stack([part.sum(axis=1) for part in np.split(upper - lower, edges[1:-1], axis=1)])
+        sums = np.column_stack([part.sum(axis=1) for part in np.split(sets.widths, edges, axis=1)])
         held, spans = np.empty((len(batch), len(matrices)), bool), np.empty((len(batch), len(matrices)))
         for k, (matrix, bounder) in enumerate(zip(matrices, bounders, strict=True)):
-            lower, upper = bounder(region, threshold)
+            lower, upper = bounder(region, sets.thresholds)
             values = apply(matrix, region.core + deviations(region, batch))
             slack = shape.rounding * (upper - lower + np.abs(values))
             held[:, k] = ((lower - slack <= values) & (values <= upper + slack)).all(axis=1)
             spans[:, k] = (upper - lower).mean(axis=1)
-        return (
-            score_batch(region, batch),
-            batch.fingerprints,
-            np.broadcast_to(sums, (len(batch), sums.shape[1])),
-            held,
-            spans,
-        )
+        return sets.scores(), batch.fingerprints, sets.mean_widths(), sums, held, spans
 
-    return sets._selection.with_truths(y_true).scan("Evaluating", step, [STACK] * 5)
+    return tested.scan("Evaluating", step, [STACK] * 6)
 
 
 def _quartiles(inside: Bools, widths: Floats) -> list[dict[str, float]]:
@@ -187,36 +201,3 @@ def _quartiles(inside: Bools, widths: Floats) -> list[dict[str, float]]:
         {"samples": len(part), "coverage": float(inside[part].mean()), "mean_width": float(widths[part].mean())}
         for part in np.array_split(np.argsort(widths, kind="stable"), 4)
     ]
-
-
-def _warnings(
-    sets: PredictionSets, scores: Floats, fingerprints: Array, shortfall: float | None, shift: float
-) -> list[str]:
-    calibration, found = sets._calibration, []
-    for use, earlier in (("fit", calibration.fit_fingerprints), ("calibrate", calibration.calibration_fingerprints)):
-        if count := reused(earlier, fingerprints):
-            found.append(
-                f"{count} of these {len(scores)} samples were used to {use} the model, so the measured coverage says "
-                "little about new ones. Evaluate on samples that it has not seen."
-            )
-    if shortfall is not None:
-        found.append(
-            f"Coverage failed: it is lower than chance explains ({_chance(shortfall)}). These samples are not like the "
-            "calibration samples. Calibrate on samples from the same source as these."
-        )
-    if shift < exchangeability.LEVEL:
-        way = "larger" if np.median(scores) > np.median(calibration.scores) else "no larger"
-        found.append(
-            f"The scores of these samples are distributed unlike the calibration scores ({_chance(shift)}; their "
-            f"median is {way}). The guarantee needs both to come from one source."
-        )
-    if (order := exchangeability.order_p_value(scores)) < exchangeability.LEVEL:
-        found.append(
-            f"Consecutive samples have similar scores ({_chance(order)}), as in a time series or a sorted sweep. If "
-            "they depend on each other, the guarantee does not apply, and the intervals here are too narrow."
-        )
-    return found
-
-
-def _chance(p_value: float) -> str:
-    return "p < 1e-9" if p_value < 1e-9 else f"p = {p_value:.1g}"

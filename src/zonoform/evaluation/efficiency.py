@@ -6,11 +6,11 @@ from functools import reduce
 import numpy as np
 
 from zonoform._types import Floats, Indices
-from zonoform.blocks.batch import Batch
 from zonoform.checks import check_count
 from zonoform.errors import InputError
 from zonoform.fields.grid import SHORTEST_AXIS, Grid
-from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.prediction.batch_sets import BatchSets
+from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
 
 
 @dataclass(frozen=True)
@@ -34,30 +34,37 @@ class Efficiency:
 
 
 def efficiency(sets: PredictionSets, pairs: int = 500, random_state: int = 0) -> Efficiency:
-    """Measure `sets` on that many `pairs` of each kind, which depend only on the field's shape and the seed."""
+    """Measure how large sets are.
+
+    Args:
+        sets: From `predict_set`.
+        pairs: How many pairs of cells of each kind to project on.
+        random_state: Seeds the pairs, which depend only on it and on the field's shape.
+
+    Returns:
+        The mean width, volume and areas.
+    """
     if not isinstance(sets, PredictionSets):
         raise InputError(f"efficiency measures the sets that predict_set returns, got {type(sets).__name__}.")
     check_count("pairs", pairs, 1)
     if not len(sets):
         raise InputError("There are no sets to measure. Select at least one sample.")
-    shape, threshold, grid = sets._calibration.shape, sets.threshold, sets._calibration.domain.grid
-    rng = np.random.default_rng(random_state)
-    kinds = [_random_pairs(grid.cells, pairs, rng), _neighbor_pairs(grid, pairs, rng)]
+    lazy, rng = lazy_sets(sets), np.random.default_rng(random_state)
+    kinds = [_random_pairs(lazy.samples.cells, pairs, rng), _neighbor_pairs(lazy.samples.grid, pairs, rng)]
 
-    def step(batch: Batch) -> Floats:
-        region, table = shape.place(batch), np.full((len(batch), 4), np.nan)
-        lower, upper = region.bounds(threshold)
-        table[:, 0] = (upper - lower).mean(axis=1)
+    def step(some: BatchSets) -> Floats:
+        table = np.full((len(some.batch), 4), np.nan)
+        table[:, 0] = some.mean_widths()
         with np.errstate(divide="ignore"):
-            if (volumes := region.log_volume(threshold)) is not None:
+            if (volumes := some.region.log_volume(some.thresholds)) is not None:
                 table[:, 1] = volumes
-        enclosures = region.enclosures(threshold)
+        enclosures = some.region.enclosures(some.thresholds)
         for column, cells in enumerate(kinds, 2):
-            if len(cells) and shape.cell_fraction is None:
+            if len(cells) and some.shape.cell_fraction is None:
                 table[:, column] = reduce(np.minimum, (enclosure.areas(cells) for enclosure in enclosures)).mean(axis=1)
-        return np.asarray(table.sum(axis=0))
+        return table
 
-    width, *others = sets._selection.samples().total("Measuring the sets", step) / len(sets)
+    width, *others = lazy.stack("Measuring the sets", step).mean(axis=0)
     return Efficiency(float(width), *(None if np.isnan(value) else float(value) for value in others))
 
 

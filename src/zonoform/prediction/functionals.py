@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from zonoform._types import Bools, Floats
+from zonoform._types import Bools, FieldData, Floats
 from zonoform.blocks.domain import Domain
 from zonoform.errors import InputError
 from zonoform.fields.floats import to_array
@@ -55,9 +55,10 @@ class Functional(Quantity, Stored, tag="functional"):
         if not (known := self.known_rows(keep)).any():
             cell = int(np.argmax((abs(self.matrix).sum(axis=0) > 0) & ~keep))
             raise InputError(
-                f"{name} gives weight to the masked cell {domain.layout.describe_cell(cell)}, where nothing is known. "
+                f"{name} gives weight to the masked cell {domain.layout.describe_cell(cell)}, where nothing is known.",
                 "Set the weights of masked cells to 0, or use zonoform.quantities.mean(), which leaves them out. "
-                "A loaded model holds fixed weights: declare its quantities again for another mask."
+                "A loaded model holds fixed weights: declare its quantities again for another mask.",
+                shell="Set the weights of masked cells to 0, or use --quantity mean, which leaves them out.",
             )
         return self.matrix[known][:, keep]
 
@@ -66,6 +67,10 @@ class Functional(Quantity, Stored, tag="functional"):
         full = np.full((len(values), self.matrix.shape[0]), np.nan)
         full[:, self.known_rows(keep)] = values
         return full[:, 0] if self.scalar else full
+
+
+# A linear function of the field: ready-made, the name of a declared one, a field of weights, or an `(m, cells)` matrix.
+Weights: TypeAlias = Quantity | FieldData
 
 
 def as_functional(weights: Any, domain: Domain, name: str) -> Functional:

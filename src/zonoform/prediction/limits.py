@@ -48,7 +48,9 @@ def check_order(lower: Any, upper: Any) -> None:
     if (np.asarray(lower) > upper).any():
         raise InputError("The lower limit is above the upper limit. Swap them.")
     if np.isinf(lower).all() and np.isinf(upper).all():
-        raise InputError("check needs a limit. Pass lower, upper or both.")
+        raise InputError(
+            "All limits are infinite.", "check needs a limit: pass lower, upper or both.", shell="Give a finite one."
+        )
 
 
 def verdicts(lower: Floats, upper: Floats, least: Floats, most: Floats) -> Array:

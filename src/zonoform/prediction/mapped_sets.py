@@ -1,19 +1,18 @@
 """Prediction sets carried through a linear map."""
 
-import copy
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from zonoform._types import Floats
+from zonoform._types import FieldData, Floats, PerSample, SampleIndex
 from zonoform.blocks.scan import STACK
 from zonoform.errors import InputError
 from zonoform.fields.floats import to_array
 from zonoform.geometry.zonotope import Zonotope
 from zonoform.memory import require_memory
-from zonoform.prediction.bounds import linear_bounder
+from zonoform.prediction.batch_sets import linear_bounder
 from zonoform.prediction.functionals import Functional
+from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.limits import as_limit, check_order, verdicts
 from zonoform.prediction.sets_base import SetsBase
 from zonoform.shapes.enclosure import Matrix
@@ -26,71 +25,86 @@ class MappedSets(SetsBase):
     rests on a masked cell is NaN, and is left out of `check` and `zonotope`.
     """
 
-    def __init__(self, sets: SetsBase, functional: Functional, matrix: Matrix) -> None:
-        super().__init__(sets._calibration, sets._selection, sets.confidence_level, sets.reliability)
-        self._functional, self._matrix = functional, matrix
+    def __init__(self, lazy: LazySets, functional: Functional, matrix: Matrix) -> None:
+        super().__init__(lazy)
+        self._functional, self._matrix, self._keep = functional, matrix, lazy.predictor.domain.grid.keep
 
-    def __getitem__(self, index: Any) -> "MappedSets":
-        some = copy.copy(self)
-        some._selection = self._selection.take(index)
-        return MappedSets(some, self._functional, self._matrix)
+    def __getitem__(self, index: SampleIndex) -> "MappedSets":
+        return MappedSets(self._lazy.take(index), self._functional, self._matrix)
 
     def __repr__(self) -> str:
         return f"<MappedSets: {len(self)} x {self._functional.matrix.shape[0]} values. {self.promise}>"
 
     @property
-    def center(self) -> Any:
+    def center(self) -> PerSample:
         """The image of each set's centre."""
         return self._result(0)
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> PerSample:
         """The lower bound of each value."""
         return self._result(1)
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> PerSample:
         """The upper bound of each value."""
         return self._result(2)
 
-    def map(self, weights: Any) -> "MappedSets":
-        """A further map of the `m` values: a vector `(m,)`, or a dense or sparse matrix `(k, m)`."""
+    def map(self, weights: FieldData) -> "MappedSets":
+        """A further linear map of the `m` values.
+
+        Args:
+            weights: A vector `(m,)`, or a dense or sparse matrix `(k, m)`.
+
+        Returns:
+            The images of the prediction sets under both maps, which is tighter than mapping these bounds.
+        """
         from scipy import sparse
 
-        domain, inner = self._calibration.domain, self._functional.matrix
-        outer = weights if sparse.issparse(weights) else np.ma.filled(to_array(weights, "weights"), 0)
+        inner = self._functional.matrix
+        outer: Matrix = weights if sparse.issparse(weights) else np.ma.filled(to_array(weights, "weights"), 0)
         valid = outer.dtype.kind in "biuf" and outer.ndim in (1, 2) and outer.shape[-1] == inner.shape[0]
         if not valid or not np.isfinite(abs(outer).sum()):
             raise InputError(f"weights must be finite and have {inner.shape[0]} columns, got the shape {outer.shape}.")
         product = sparse.csr_array(outer.reshape(-1, inner.shape[0]).astype(float)) @ inner
         functional = Functional(sparse.csr_array(product) if sparse.issparse(product) else product, outer.ndim == 1)
-        return MappedSets(self, functional, functional.restricted(domain, "weights"))
+        return MappedSets(self._lazy, functional, functional.restricted(self._lazy.predictor.domain, "weights"))
 
-    def check(self, lower: Any = None, upper: Any = None) -> Any:
-        """As `PredictionSets.check`, with limits that are numbers or `(m,)` arrays."""
-        known = self._functional.known_rows(self._calibration.domain.grid.keep)
+    def check(self, lower: FieldData | None = None, upper: FieldData | None = None) -> PerSample:
+        """Compare the bounds with limits. A verdict is wrong only if the true field is outside its set.
+
+        Args:
+            lower: The least allowed value: a number or `(m,)`.
+            upper: The largest allowed value.
+
+        Returns:
+            For each sample, `"within"` if all values surely keep the limits, `"beyond"` if one surely breaks them,
+            and else `"undecided"`.
+        """
+        known = self._functional.known_rows(self._keep)
         least, most = (
             as_limit(default if limit is None else limit, known.shape, name, known)
             for limit, default, name in ((lower, -np.inf, "lower"), (upper, np.inf, "upper"))
         )
         check_order(least, most)
-        return self._selection.per_sample(verdicts(self._bounds[1], self._bounds[2], least, most))
+        return self._lazy.per_sample(verdicts(self._bounds[1], self._bounds[2], least, most))
 
     def zonotope(self) -> Zonotope:
-        """A zonotope around the image of one sample's set. Unlike the bounds, it shows how the values co-vary."""
+        """The image of one sample's set. Unlike the bounds, it shows how the values co-vary.
+
+        Returns:
+            A zonotope that encloses it.
+        """
         return self._zonotope(self._matrix)
 
-    def _result(self, item: int) -> Any:
-        keep = self._calibration.domain.grid.keep
-        return self._selection.per_sample(self._functional.expand(self._bounds[item], keep))
+    def _result(self, item: int) -> PerSample:
+        return self._lazy.per_sample(self._functional.expand(self._bounds[item], self._keep))
 
     @cached_property
     def _bounds(self) -> tuple[Floats, ...]:
-        shape, rows = self._calibration.shape, self._matrix.shape[0]
+        rows = self._matrix.shape[0]
         if not len(self):
             return (np.empty((0, rows)),) * 3
-        require_memory(
-            6 * len(self) * rows, f"Bounding {rows:,} values of {len(self):,} samples", "Take fewer samples."
-        )
-        bounds = linear_bounder(shape, self._matrix, self.threshold)
-        return self._selection.samples().scan("Bounding", lambda batch: bounds(shape.place(batch), batch), [STACK] * 3)
+        work = f"Bounding {rows:,} values of {len(self):,} samples"
+        require_memory(6 * len(self) * rows, work, "Take fewer samples.")
+        return self._lazy.scan("Bounding", linear_bounder(self._lazy.predictor.shape, self._matrix), [STACK] * 3)

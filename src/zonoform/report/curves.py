@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from zonoform._types import Array, Bools
-from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform._types import Array, Bools, FieldData
+from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
 from zonoform.report import snapshots, style
 from zonoform.report.views import Axis, choose_view
 
@@ -18,14 +19,14 @@ if TYPE_CHECKING:
 
 def bands(
     sets: PredictionSets,
-    y_true: Any = None,
+    y_true: FieldData | None = None,
     *,
     sample: int = 0,
     levels: Iterable[float] | None = None,
     relative: bool = False,
     variable: str | None = None,
     select: Mapping[Any, int] | None = None,
-    x: Any = None,
+    x: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """One sample along one axis: its bounds at nested confidence levels, its centre and its truth.
@@ -47,9 +48,10 @@ def bands(
     Returns:
         The axes.
     """
-    view = choose_view(snapshots.calibration_of(sets).domain.layout, variable, select, 1).along(x)
-    chosen = snapshots.offered_levels(sets, [0.5, 0.99]) if levels is None else snapshots.ordered_levels(levels)
-    shot = snapshots.snapshot(sets, snapshots.samples_of(sets, y_true), sample, chosen)
+    lazy = lazy_sets(sets, y_true)
+    view = choose_view(lazy.predictor.domain.layout, variable, select, 1).along(x)
+    chosen = snapshots.offered_levels(lazy, [0.5, 0.99]) if levels is None else snapshots.ordered_levels(levels)
+    shot = snapshots.snapshot(lazy, sample, chosen)
     ax, axis, cells = style.axes(ax), view.axes[0], view.cells
     places, separate = axis.values, axis.names is not None
     origin = shot.center[cells] if relative else 0.0

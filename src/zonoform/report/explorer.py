@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from zonoform._types import Floats, Indices
-from zonoform.blocks.samples import Samples
 from zonoform.evaluation.coverage import Evaluation
-from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.prediction.lazy_sets import LazySets
 from zonoform.report import maps, messages, snapshots, style
 from zonoform.report.curves import cell_edges
 from zonoform.report.miss_statistics import MissStatistics, statuses
@@ -25,15 +24,13 @@ MOST_BYTES = 6_000_000
 _MOST_CELLS = 2**14
 
 
-def explorer_data(
-    sets: PredictionSets, samples: Samples, evaluation: Evaluation, found: MissStatistics, worst: Indices
-) -> dict[str, Any]:
+def explorer_data(sets: LazySets, evaluation: Evaluation, found: MissStatistics, worst: Indices) -> dict[str, Any]:
     """Plain values for the page's script: the `worst` samples and others of all sizes of score, as many as fit."""
-    calibration = snapshots.calibration_of(sets)
-    parts, levels = Parts(calibration.domain.layout, calibration.domain.grid), snapshots.offered_levels(sets, LEVELS)
+    domain = sets.predictor.domain
+    parts, levels = Parts(domain.layout, domain.grid), snapshots.offered_levels(sets, LEVELS)
     usual = [parts.view_at(cell) for cell in parts.usual()]
     # Where the usual views leave cells out, each sample also gets the one through its worst cell.
-    complete = sum(view.cells.size for view in usual) >= calibration.domain.layout.cells
+    complete = sum(view.cells.size for view in usual) >= domain.layout.cells
     most = _MOST_CELLS // (len(usual) + (not complete))
     pictures = {int(view.cells.flat[0]): Picture.of(view, most) for view in usual}
     always, chosen, size = list(pictures), {}, 0
@@ -43,7 +40,7 @@ def explorer_data(
         own = Picture.of(parts.view_at(int(found.worst_cell[place])), most)
         key = int(own.whole.cells.flat[0])
         shown = {**{other: pictures[other] for other in always}, key: own}
-        shot = snapshots.snapshot(sets, samples, place, levels)
+        shot = snapshots.snapshot(sets, place, levels)
         entry = {
             "place": place,
             "name": messages.sample_name(sets, place),
@@ -58,14 +55,14 @@ def explorer_data(
         chosen[place], views[key], pictures[key] = entry, _view(own), own
     return {
         "levels": [style.percent(level) for level in levels],
-        "level": levels.index(snapshots.ordered_levels(sets.confidence_level)[0]),
+        "level": levels.index(snapshots.ordered_levels(sets.level.confidence_level)[0]),
         "coverage": [messages.coverage_at(sets, evaluation.scores, level) for level in levels],
-        "words": ["outside", "inside"] if sets.cell_fraction is None else ["not covered", "covered"],
+        "words": ["outside", "inside"] if evaluation.cell_fraction is None else ["not covered", "covered"],
         "views": views,
         "samples": [chosen[place] for place in ranked[np.isin(ranked, list(chosen))]],
         "first": next(iter(chosen)),
         "thinned": any(picture.thinned for picture in pictures.values()),
-        "sliced": sum(view.cells.size for view in usual) < calibration.domain.grid.cells,
+        "sliced": sum(view.cells.size for view in usual) < domain.grid.cells,
         "colours": {kind: _colours(kind) for kind in ("value", "size", "ratio")},
     }
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zonoform.blocks.samples import Samples
 from zonoform.evaluation.coverage import Evaluation
+from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.prediction_sets import PredictionSets
 from zonoform.report import maps, planes, snapshots, spectra, style, views
 from zonoform.report.curves import mark_axis, shade_masked
@@ -45,11 +45,9 @@ class Figure:
     source: str
 
 
-def figures(
-    sets: PredictionSets, y_true: Any, samples: Samples, evaluation: Evaluation, found: MissStatistics
-) -> list[Figure]:
+def figures(sets: LazySets, evaluation: Evaluation, found: MissStatistics) -> list[Figure]:
     """Those that apply to this field."""
-    domain = snapshots.calibration_of(sets).domain
+    domain = sets.predictor.domain
     parts = Parts(domain.layout, domain.grid)
     with _own_style():
         caption = (
@@ -60,8 +58,8 @@ def figures(
         if domain.grid.cells > 1:
             drawn += [
                 *_misses(sets, parts, found),
-                *_joint(sets, y_true, parts, evaluation, found),
-                *_modes(samples, parts),
+                *_joint(sets, parts, evaluation, found),
+                *_modes(sets, parts),
             ]
         return drawn
 
@@ -89,7 +87,7 @@ def _figure(title: str, caption: str, ax: Any) -> Figure:
     return Figure(title, caption, "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode())
 
 
-def _misses(sets: PredictionSets, parts: Parts, found: MissStatistics) -> Iterator[Figure]:
+def _misses(sets: LazySets, parts: Parts, found: MissStatistics) -> Iterator[Figure]:
     if not found.misses.any():
         return
     flat = parts.grid.expand(found.misses.astype(float))
@@ -108,14 +106,12 @@ def _misses(sets: PredictionSets, parts: Parts, found: MissStatistics) -> Iterat
         ax.set_ylim(bottom=0)
         ax.locator_params(axis="y", integer=True)
         style.finish(ax, axis.label, label).set_title(style.literal(view.title), fontsize="medium")
-    caption = f"How many samples pass the {style.percent(sets.confidence_level)} bounds of each cell."
+    caption = f"How many samples pass the {style.percent(sets.level.confidence_level)} bounds of each cell."
     yield _figure("Where the truth leaves the bounds", caption + " Thinned, keeping the peaks." * picture.thinned, ax)
 
 
-def _joint(
-    sets: PredictionSets, y_true: Any, parts: Parts, evaluation: Evaluation, found: MissStatistics
-) -> Iterator[Figure]:
-    if sets.cell_fraction is not None:
+def _joint(sets: LazySets, parts: Parts, evaluation: Evaluation, found: MissStatistics) -> Iterator[Figure]:
+    if evaluation.cell_fraction is not None:
         return
     width = parts.grid.expand(found.width)
     first = int(np.nanargmax(width))
@@ -137,15 +133,16 @@ def _joint(
         caption += f" Each error is rescaled from its own set to this one, of sample {typical}."
     if len(sets) > planes.MOST_POINTS:
         caption += f" {planes.MOST_POINTS:,} evenly spaced samples are shown."
-    ax = planes.joint(sets, y_true, of=pair, sample=typical, ax=_axes())
+    ax = planes.joint(PredictionSets(sets), of=pair, sample=typical, ax=_axes())
     yield _figure("Two values at once", caption, ax)
 
 
-def _modes(samples: Samples, parts: Parts) -> Iterator[Figure]:
+def _modes(sets: LazySets, parts: Parts) -> Iterator[Figure]:
+    samples = sets.samples
     count = min(30, _SPECTRUM_VALUES // samples.cells - spectra.SPARE_MODES)
     if samples.cells < 3 or len(samples) < 4 or count < 2:
         return
-    some = snapshots.at_most(samples, _SPECTRUM_SAMPLES)
+    some = snapshots.at_most(sets, _SPECTRUM_SAMPLES).samples
     found = spectra.error_modes(some, count, 3)
     if not len(found.shares):
         return

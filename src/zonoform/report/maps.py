@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from zonoform._types import Floats
+from zonoform._types import FieldData, Floats
 from zonoform.checks import check_choice
 from zonoform.errors import InputError
-from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
 from zonoform.report import snapshots, style
 from zonoform.report.curves import cell_edges, mark_axis
 from zonoform.report.views import View, choose_view
@@ -28,17 +29,17 @@ _MOST_RESOLVED = 200
 
 def field(
     sets: PredictionSets,
-    y_true: Any = None,
+    y_true: FieldData | None = None,
     *,
     sample: int = 0,
     show: str | Sequence[str] | None = None,
     variable: str | None = None,
     select: Mapping[Any, int] | None = None,
-    x: Any = None,
-    y: Any = None,
-    mesh: Any = None,
-    ax: Any = None,
-) -> Any:
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    mesh: style.Mesh | None = None,
+    ax: style.Panels = None,
+) -> style.Panels:
     """One sample as maps: by default its prediction, its half-width and, with truths, its error over the half-width.
 
     Masked cells are grey. In the last map, cells where the truth passes its bounds are black.
@@ -60,7 +61,8 @@ def field(
     Returns:
         The axes: one if `show` is a string, else an array.
     """
-    layout = snapshots.calibration_of(sets).domain.layout
+    lazy = lazy_sets(sets, y_true)
+    layout = lazy.predictor.domain.layout
     usual = ["prediction", "half-width"] + ([] if y_true is None else ["ratio"])
     names = [show] if isinstance(show, str) else list(usual if show is None else show) or usual
     for name in names:
@@ -73,7 +75,7 @@ def field(
         else choose_view(layout, variable, select, 1)
     )
     triangles = None if mesh is None else triangulation(mesh, view)
-    shot = snapshots.snapshot(sets, snapshots.samples_of(sets, y_true), sample, [sets.confidence_level])
+    shot = snapshots.snapshot(lazy, sample, [sets.confidence_level])
     prediction, center, lower, upper = (a[view.cells] for a in (shot.prediction, shot.center, *shot.lower, *shot.upper))
     truth = center if shot.truth is None else shot.truth[view.cells]
     scope = "" if sets.cell_fraction is None else f"\nfor {style.percent(sets.cell_fraction)} of cells"

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from zonoform._types import Floats
-from zonoform.calibration.exchangeability import chance_range
-from zonoform.calibration.ranks import conformal_rank
+from zonoform._types import FieldData, Floats
 from zonoform.checks import check_choice, exact_level
 from zonoform.errors import InputError
-from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.prediction.lazy_sets import LazySets
+from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
 from zonoform.report import snapshots, style
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 _MEASURES = {
@@ -27,7 +27,7 @@ _MEASURES = {
 }
 
 
-def coverage(sets: PredictionSets, y_true: Any, *, ax: Axes | None = None) -> Axes:
+def coverage(sets: PredictionSets, y_true: FieldData, *, ax: Axes | None = None) -> Axes:
     """Measured against promised coverage, at all levels that the calibration allows.
 
     Coverage is of the whole field, or of its `cell_fraction`. At each level, the shaded range holds 95% of measured
@@ -41,21 +41,18 @@ def coverage(sets: PredictionSets, y_true: Any, *, ax: Axes | None = None) -> Ax
     Returns:
         The axes.
     """
-    snapshots.calibration_of(sets)
+    lazy = lazy_sets(sets)
     if y_true is None or not len(sets):
         raise InputError("Coverage is measured on true fields. Pass y_true, and the sets of one or more samples.")
-    scores = snapshots.calibration_of(sets).score(snapshots.samples_of(sets, y_true))[0]
-    return draw_coverage(style.axes(ax, (4.8, 4.6)), sets, scores)
+    return draw_coverage(style.axes(ax, (4.8, 4.6)), lazy, lazy.with_truths(y_true).scores())
 
 
-def draw_coverage(ax: Axes, sets: PredictionSets, scores: Floats) -> Axes:
+def draw_coverage(ax: Axes, sets: LazySets, scores: Floats) -> Axes:
     """As `coverage`, from the scores of the samples."""
-    calibration = snapshots.calibration_of(sets)
-    known, levels = len(calibration.scores), snapshots.offered_levels(sets, [*(np.arange(1, 50) / 50), 0.99])
-    ranks = [conformal_rank(known, level, sets.reliability) for level in levels]
-    ranges = {rank: chance_range(len(scores), rank, known) for rank in set(ranks)}
-    low, high = np.transpose([ranges[rank] for rank in ranks])
-    measured = [np.mean(scores <= calibration.threshold(level, sets.reliability)) for level in levels]
+    levels = snapshots.offered_levels(sets, [*(np.arange(1, 50) / 50), 0.99])
+    nested, level, fraction = map(sets.at, levels), sets.level.confidence_level, sets.predictor.shape.cell_fraction
+    chance = sets.predictor.calibrator.chance_range
+    measured, low, high = np.transpose([(np.mean(scores <= s.thresholds), *chance(s.level, s.samples)) for s in nested])
     ax.fill_between(
         levels,
         low,
@@ -67,15 +64,17 @@ def draw_coverage(ax: Axes, sets: PredictionSets, scores: Floats) -> Axes:
     )
     ax.plot([0, 1], [0, 1], color=style.GREY, linestyle="--", linewidth=1, label="promised")
     ax.plot(levels, measured, color=style.INK, linewidth=1.5, clip_on=False, label="measured")
-    label = style.literal(f"at {style.percent(sets.confidence_level)}")
-    own = float(sets.confidence_level), np.mean(scores <= sets.threshold)
+    label = style.literal(f"at {style.percent(level)}")
+    own = float(level), np.mean(scores <= sets.thresholds)
     ax.plot(*own, "o", color=style.VERMILION, clip_on=False, label=label)
     ax.set(xlim=(0, 1), ylim=(0, 1))
-    of = "the whole field" if sets.cell_fraction is None else f"{style.percent(sets.cell_fraction)} of the cells"
+    of = "the whole field" if fraction is None else f"{style.percent(fraction)} of the cells"
     return style.finish(ax, "confidence level", f"coverage of {of}", legend=2)
 
 
-def methods(table: Any, *, measure: str = "mean_width", confidence_level: float | None = None, ax: Any = None) -> Any:
+def methods(
+    table: pd.DataFrame, *, measure: str = "mean_width", confidence_level: float | None = None, ax: style.Panels = None
+) -> style.Panels:
     """Methods side by side, the smallest on top: a measure of their size, and their coverage.
 
     The bars on the coverage are two standard errors of one split.

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.calibration import exchangeability
-from zonoform.calibration.ranks import conformal_rank
 from zonoform.evaluation.coverage import Evaluation
 from zonoform.fields.labels import show
-from zonoform.prediction.prediction_sets import PredictionSets
-from zonoform.report import snapshots, style
+from zonoform.prediction.lazy_sets import LazySets
+from zonoform.report import style
 
 
 @dataclass(frozen=True)
@@ -22,12 +20,14 @@ class Verdict:
     reason: str
 
 
-def verdict(sets: PredictionSets, evaluation: Evaluation, seen: int) -> Verdict:
+def verdict(sets: LazySets, evaluation: Evaluation, seen: int) -> Verdict:
     """The verdict on `evaluation`, of whose samples the model has `seen` so many."""
     (low, high), count = evaluation.chance_range, evaluation.samples
-    known = len(snapshots.calibration_of(sets).scores)
+    known = len(sets.predictor.calibrator.scores)
     subject = (
-        "Coverage" if sets.cell_fraction is None else f"Coverage of {style.percent(sets.cell_fraction)} of the cells"
+        "Coverage"
+        if sets.predictor.shape.cell_fraction is None
+        else f"Coverage of {style.percent(sets.predictor.shape.cell_fraction)} of the cells"
     )
     chance = (
         f"With {counted(known, 'calibration sample')} and {counted(count, 'test sample')}, chance alone puts the "
@@ -39,9 +39,8 @@ def verdict(sets: PredictionSets, evaluation: Evaluation, seen: int) -> Verdict:
     if seen:
         reason = f"The model has already seen {seen:,} of these samples, so they cannot test it. Use new ones."
         return Verdict("unsure", "These samples cannot test the promise", reason)
-    rank = conformal_rank(known, sets.confidence_level, sets.reliability)
     # The check says little if it would pass sets that hold fewer than half as many as promised.
-    if exchangeability.shortfall_p_value(int(count * sets.confidence_level / 2), count, rank, known) >= 0.025:
+    if round(low * count) <= int(count * evaluation.confidence_level / 2):
         return Verdict("unsure", "Too few samples to test the promise", f"It is too early to say. {chance}")
     if evaluation.coverage < min(low, evaluation.confidence_level):
         reason = f"Barely. {chance} This is below that range, but not clearly a failure. Test on more samples."
@@ -52,29 +51,28 @@ def verdict(sets: PredictionSets, evaluation: Evaluation, seen: int) -> Verdict:
     return Verdict("kept", f"{subject} agrees with the promise", reason)
 
 
-def measured(sets: PredictionSets, covered: int, count: int) -> str:
+def measured(sets: LazySets, covered: int, count: int) -> str:
     """How many samples are in their sets."""
     what = "the whole field is in its set"
-    if sets.cell_fraction is not None:
-        what = f"at least {style.percent(sets.cell_fraction)} of the cells are within bounds"
-    elif snapshots.calibration_of(sets).domain.stand_ins is not None:
+    if sets.predictor.shape.cell_fraction is not None:
+        what = f"at least {style.percent(sets.predictor.shape.cell_fraction)} of the cells are within bounds"
+    elif sets.predictor.domain.stand_ins is not None:
         what = "all observed cells are in the set"
     return f"In {covered:,} of {counted(count, 'sample')} ({share(covered / count)}), {what}."
 
 
-def coverage_at(sets: PredictionSets, scores: Floats, level: float) -> str:
+def coverage_at(sets: LazySets, scores: Floats, level: float) -> str:
     """As `measured`, at another level."""
-    threshold = snapshots.calibration_of(sets).threshold(level, sets.reliability)
-    return measured(sets, int((scores <= threshold).sum()), len(scores))
+    return measured(sets, int((scores <= sets.at(level).thresholds).sum()), len(scores))
 
 
-def status(sets: PredictionSets, inside: bool, cells_outside: int, quantity: str | None) -> str:
+def status(sets: LazySets, inside: bool, cells_outside: int, quantity: str | None) -> str:
     """Whether one sample is in its set, and if not, why. `quantity` is a declared one that it misses."""
-    cells = snapshots.calibration_of(sets).domain.grid.cells
+    cells = sets.predictor.domain.grid.cells
     passing = f"{cells_outside:,} of {counted(cells, 'cell')} {'is' if cells_outside == 1 else 'are'} out of bounds"
-    if sets.cell_fraction is not None:
+    if (fraction := sets.predictor.shape.cell_fraction) is not None:
         amount = "at least" if inside else "fewer than"
-        head = f"{'Covered' if inside else 'Not covered'}: {amount} {style.percent(sets.cell_fraction)} of the cells"
+        head = f"{'Covered' if inside else 'Not covered'}: {amount} {style.percent(fraction)} of the cells"
         return f"{head} are within bounds; {passing}."
     if inside:
         return "Inside its set."
@@ -86,9 +84,9 @@ def status(sets: PredictionSets, inside: bool, cells_outside: int, quantity: str
     return f"Outside its set, though every cell is within its own bounds: {cause}."
 
 
-def sample_name(sets: PredictionSets, place: int) -> str:
+def sample_name(sets: LazySets, place: int) -> str:
     """A sample's position from 0, with the user's own label if it has another."""
-    labels = snapshots.sample_labels(sets)
+    labels = sets.predictions.labels
     label = str(place) if labels is None else style.short(show(labels[place]), 32)
     return label if label == str(place) else f"{place} ({label})"
 

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from zonoform._types import Floats, Indices
-from zonoform.blocks.batch import Batch
-from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
 from zonoform.calibration.ranks import samples_needed
-from zonoform.calibration.reuse import reused
-from zonoform.prediction.bounds import cell_bounds
-from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.prediction.batch_sets import BatchSets, linear_bounder
+from zonoform.prediction.lazy_sets import LazySets
+from zonoform.prediction.prediction_sets import PredictionSets, linear_map
 from zonoform.prediction.predictor import Predictor
 from zonoform.report import messages, snapshots
 from zonoform.shapes.cellwise.band import Band
@@ -54,13 +52,12 @@ class PlainBand:
     calibration_samples: int
 
 
-def miss_statistics(sets: PredictionSets, samples: Samples) -> MissStatistics:
-    """Measure `sets` on their `samples`, block by block."""
-    calibration, threshold = snapshots.calibration_of(sets), sets.threshold
-    shape, keep = calibration.shape, calibration.domain.grid.keep
+def miss_statistics(tested: LazySets) -> MissStatistics:
+    """Measure sets on their truths, block by block."""
+    keep = tested.samples.grid.keep
 
-    def step(batch: Batch) -> tuple[Any, ...]:
-        center, lower, upper = cell_bounds(shape, shape.place(batch), replace(batch, observed=None), threshold)
+    def step(sets: BatchSets) -> tuple[Any, ...]:
+        batch, (center, lower, upper) = sets.batch, sets.cell_bounds(stand_ins=True)
         values = batch.prediction + batch.errors
         truth = values if batch.observed is None else np.where(batch.observed, values, center)
         outside, ratios = (truth < lower) | (truth > upper), np.abs(snapshots.reach_ratio(truth, center, lower, upper))
@@ -70,50 +67,46 @@ def miss_statistics(sets: PredictionSets, samples: Samples) -> MissStatistics:
         return outside.sum(axis=1), worst, there, batch.fingerprints, *by_cell
 
     merges = [STACK, STACK, STACK, STACK, np.add, np.add, Moments.merge]
-    counts, worst, there, fingerprints, misses, width, moments = samples.scan("Locating the misses", step, merges)
-    seen = reused(calibration.fit_fingerprints, fingerprints) + reused(
-        calibration.calibration_fingerprints, fingerprints
-    )
+    counts, worst, there, fingerprints, misses, width, moments = tested.scan("Locating the misses", step, merges)
+    seen = sum(tested.predictor.seen(fingerprints).values())
     worst = worst if keep is None else np.flatnonzero(keep)[worst]
     # What is left of a constant after subtracting its mean is rounding, not variation.
     variation = np.where(moments.std > 1e-12 * np.abs(moments.mean), moments.std, 0.0)
-    return MissStatistics(counts, worst, there, misses, width / len(samples), variation, min(seen, len(samples)))
+    return MissStatistics(counts, worst, there, misses, width / len(tested), variation, min(seen, len(tested)))
 
 
-def plain_band_needs(sets: PredictionSets) -> int:
+def plain_band_needs(sets: LazySets) -> int:
     """The fewest samples that `plain_band` can work with."""
-    return FEWEST_TO_FIT + samples_needed(sets.confidence_level, sets.reliability)
+    return FEWEST_TO_FIT + samples_needed(sets.level.confidence_level, sets.level.reliability)
 
 
-def plain_band(sets: PredictionSets, samples: Samples) -> PlainBand | None:
-    """`Band()` fitted on a random half of `samples` and calibrated on the rest; None if they are too few."""
-    if len(samples) < (needed := plain_band_needs(sets)):
+def plain_band(tested: LazySets) -> PlainBand | None:
+    """`Band()` fitted on a random half of the samples and calibrated on the rest; None if they are too few."""
+    if len(tested) < (needed := plain_band_needs(tested)):
         return None
-    sources = {name: samples.sources[name] for name in ("y_pred", "y_true")}
-    domain, rng = snapshots.calibration_of(sets).domain, np.random.default_rng(0)
-    count = max(len(samples) // 2, needed - FEWEST_TO_FIT)
-    held, fit = domain.samples(sources, samples.rows, samples.block_mb).split(
-        min(count, len(samples) - FEWEST_TO_FIT), rng
-    )
-    shape, nothing = Band(cell_fraction=sets.cell_fraction).fit(fit, rng), np.empty(0)
-    band = Predictor(domain, shape, {}, nothing, nothing, nothing).conformalized(held, check_reuse=False)
-    return PlainBand(2 * band.threshold(sets.confidence_level, sets.reliability) * shape.scale, len(fit), len(held))
+    samples = replace(tested.samples, sources={name: tested.samples.sources[name] for name in ("y_pred", "y_true")})
+    rng, count = np.random.default_rng(0), max(len(samples) // 2, needed - FEWEST_TO_FIT)
+    held, fit = samples.split(min(count, len(samples) - FEWEST_TO_FIT), rng)
+    method = Band(cell_fraction=tested.predictor.shape.cell_fraction)
+    band = Predictor.fit(tested.predictor.domain, fit, method, {}, rng, held)
+    width = LazySets.of(band, samples.subset(slice(1)).alone(), tested.level).stack("Measuring", lambda one: one.widths)
+    return PlainBand(width[0], len(fit), len(held))
 
 
-def statuses(sets: PredictionSets, shot: snapshots.Snapshot, place: int) -> list[str]:
+def statuses(tested: LazySets, shot: snapshots.Snapshot, place: int) -> list[str]:
     """For each level of `shot`, the sample at `place`: whether it is in its set, and if not, why."""
     assert shot.inside is not None
     counts, found = shot.outside.sum(axis=1), []
     for level, inside, count in zip(shot.levels, shot.inside, counts.tolist(), strict=True):
-        own = sets[place].at(level)
-        missed = (name for name in sets.quantities if _misses(own, name, shot))
-        found.append(messages.status(sets, inside, count, None if inside or count else next(missed, None)))
+        own = tested.take([place]).at(level)
+        missed = (name for name in tested.predictor.quantities if _misses(own, name, shot))
+        found.append(messages.status(tested, inside, count, None if inside or count else next(missed, None)))
     return found
 
 
-def _misses(own: PredictionSets, quantity: str, shot: snapshots.Snapshot) -> bool:
+def _misses(own: LazySets, quantity: str, shot: snapshots.Snapshot) -> bool:
     assert shot.truth is not None
-    matrix, lower, upper = snapshots.quantity_bounds(own, quantity)
-    truth = np.where(np.isnan(shot.truth), shot.center, shot.truth)
-    values = matrix @ snapshots.calibration_of(own).domain.grid.select(truth)
+    matrix = linear_map(PredictionSets(own), quantity)[1]
+    _, lower, upper = own.scan("Bounding", linear_bounder(own.predictor.shape, matrix), [STACK] * 3)
+    values = matrix @ own.samples.grid.select(np.where(np.isnan(shot.truth), shot.center, shot.truth))
     return bool(((values < lower) | (values > upper)).any())

@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import os
 import platform
 import warnings
 from importlib import metadata, resources
@@ -11,13 +10,13 @@ from typing import Any
 import numpy as np
 
 import zonoform
-from zonoform._types import Floats, Indices
-from zonoform.blocks.samples import Samples
+from zonoform._types import FieldData, FilePath, Floats, Indices
 from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.evaluation.coverage import Evaluation, evaluate_sets
 from zonoform.io.atomic import replacing, resolve_destination
 from zonoform.models.conformalizer import FieldConformalizer
-from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.prediction.lazy_sets import LazySets
+from zonoform.prediction.prediction_sets import lazy_sets
 from zonoform.report import messages, snapshots, style
 from zonoform.report.explorer import explorer_data
 from zonoform.report.figures import figures
@@ -29,15 +28,15 @@ _WORST_SAMPLES = 8
 
 
 def write_report(
-    path: str | os.PathLike[str],
+    path: FilePath,
     model: FieldConformalizer,
-    y_true: Any,
-    y_pred: Any,
-    X: Any = None,
+    y_true: FieldData,
+    y_pred: FieldData,
+    X: FieldData | None = None,
     *,
     confidence_level: float = 0.9,
     reliability: float | None = None,
-    scale: Any = None,
+    scale: FieldData | None = None,
     title: str | None = None,
 ) -> Evaluation:
     """Test a calibrated model on samples that it has not seen, and write the result as one offline HTML file.
@@ -53,7 +52,7 @@ def write_report(
         y_pred: The predictions.
         X: The inputs, if the model uses them.
         confidence_level: The promise to test. The reader can look at others too.
-        reliability: As for `predict_set`.
+        reliability: The probability that this calibration set keeps it, if not the average one is meant.
         scale: Your own spread, if the model uses it.
         title: The heading of the page.
 
@@ -69,8 +68,9 @@ def write_report(
         raise InputError("y_true is None. A report tests the sets on true fields, shaped like the predictions.")
     resolve_destination(path)
     sets = model.predict_set(y_pred, X, confidence_level, reliability=reliability, scale=scale)
-    evaluation = evaluate_sets(sets, y_true)
-    page = _render(_content(model, sets, y_true, evaluation), title)
+    tested = lazy_sets(sets, y_true)
+    evaluation = evaluate_sets(tested)
+    page = _render(_content(model, tested, evaluation), title)
     with replacing(path) as fresh:
         fresh.write_bytes(page.encode())
     for message in evaluation.warnings:
@@ -78,17 +78,16 @@ def write_report(
     return evaluation
 
 
-def _content(model: FieldConformalizer, sets: PredictionSets, y_true: Any, evaluation: Evaluation) -> dict[str, Any]:
-    samples = snapshots.samples_of(sets, y_true)
-    found, worst = miss_statistics(sets, samples), np.argsort(-evaluation.scores, kind="stable")[:_WORST_SAMPLES]
-    data = explorer_data(sets, samples, evaluation, found, worst)
+def _content(model: FieldConformalizer, sets: LazySets, evaluation: Evaluation) -> dict[str, Any]:
+    found, worst = miss_statistics(sets), np.argsort(-evaluation.scores, kind="stable")[:_WORST_SAMPLES]
+    data = explorer_data(sets, evaluation, found, worst)
     return {
         "evaluation": evaluation,
         "verdict": messages.verdict(sets, evaluation, found.seen),
         "measured": messages.measured(sets, evaluation.covered, evaluation.samples),
-        "widths": _widths(sets, samples, found),
-        "figures": figures(sets, y_true, samples, evaluation, found),
-        "worst": _worst(sets, samples, evaluation, found, worst),
+        "widths": _widths(sets, found),
+        "figures": figures(sets, evaluation, found),
+        "worst": _worst(sets, evaluation, found, worst),
         "data": data,
         "carried": {entry["place"] for entry in data["samples"]},
         "facts": model.describe(),
@@ -101,9 +100,9 @@ def _content(model: FieldConformalizer, sets: PredictionSets, y_true: Any, evalu
     }
 
 
-def _widths(sets: PredictionSets, samples: Samples, found: MissStatistics) -> dict[str, Any]:
+def _widths(sets: LazySets, found: MissStatistics) -> dict[str, Any]:
     """The mean width of each channel, beside its variation and a plain band."""
-    domain, band = snapshots.calibration_of(sets).domain, plain_band(sets, samples)
+    domain, band = sets.predictor.domain, plain_band(sets)
     names, groups = Parts(domain.layout, domain.grid).channels()
     sizes = np.bincount(groups, minlength=len(names))
     used = np.flatnonzero(sizes)
@@ -124,13 +123,11 @@ def _widths(sets: PredictionSets, samples: Samples, found: MissStatistics) -> di
     }
 
 
-def _worst(
-    sets: PredictionSets, samples: Samples, evaluation: Evaluation, found: MissStatistics, worst: Indices
-) -> list[dict[str, Any]]:
-    calibration, rows = snapshots.calibration_of(sets), []
-    for place, p_value in zip(worst.tolist(), calibration.p_values(evaluation.scores[worst]), strict=True):
-        (status,) = statuses(sets, snapshots.snapshot(sets, samples, place, [sets.confidence_level]), place)
-        layout, cell = calibration.domain.layout, int(found.worst_cell[place])
+def _worst(sets: LazySets, evaluation: Evaluation, found: MissStatistics, worst: Indices) -> list[dict[str, Any]]:
+    p_values, rows = sets.predictor.calibrator.p_values(evaluation.scores[worst], sets.samples.subset(worst)), []
+    for place, p_value in zip(worst.tolist(), p_values, strict=True):
+        (status,) = statuses(sets, snapshots.snapshot(sets, place, [evaluation.confidence_level]), place)
+        layout, cell = sets.predictor.domain.layout, int(found.worst_cell[place])
         *values, ratio = found.worst_values[place]
         # Enough digits to tell the truth from the bound beside it.
         gap = min(abs(values[0] - values[1]), abs(values[0] - values[2]), (values[2] - values[1]) / 10)

@@ -8,20 +8,23 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from zonoform._types import Array, Floats
-from zonoform.blocks.batch import Batch
-from zonoform.blocks.samples import Samples
+from zonoform._types import Array, FieldData, Floats
 from zonoform.blocks.scan import STACK
 from zonoform.calibration.points import CalibratedFamily
 from zonoform.errors import InputError
 from zonoform.fields.description import COLUMN
 from zonoform.geometry import Box, NestedBoxes, NestedZonotopes, Zonotope
 from zonoform.geometry.checks import as_rows
-from zonoform.prediction.prediction_sets import PredictionSets
+from zonoform.geometry.nested import NestedFamily
+from zonoform.prediction.batch_sets import BatchSets
+from zonoform.prediction.functionals import Weights
+from zonoform.prediction.lazy_sets import LazySets
+from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets, linear_map
 from zonoform.report import snapshots, style
 from zonoform.report.views import cell_name, segment_of
-from zonoform.shapes.base import deviations, score_batch
+from zonoform.shapes.base import deviations
 from zonoform.shapes.enclosure import apply
 
 if TYPE_CHECKING:
@@ -34,9 +37,9 @@ _DENSE_VALUES = 2**23
 
 def joint(
     sets: PredictionSets,
-    y_true: Any = None,
+    y_true: FieldData | None = None,
     *,
-    of: Sequence[Any] | None = None,
+    of: Sequence[Weights] | None = None,
     sample: int = 0,
     levels: Iterable[float] | None = None,
     labels: Sequence[str] | None = None,
@@ -64,8 +67,8 @@ def joint(
     """
     from scipy import sparse
 
-    calibration = snapshots.calibration_of(sets)
-    of = (0, 1) if of is None and calibration.domain.layout.cells == 2 else of
+    lazy = lazy_sets(sets, y_true)
+    of = (0, 1) if of is None and lazy.predictor.domain.layout.cells == 2 else of
     if of is None or isinstance(of, str) or not np.iterable(of) or len(of) != 2:
         raise InputError(
             f"of must name two cells or quantities, such as of=(10, 20) or of=('mean', 5), got {of!r:.80}."
@@ -77,17 +80,17 @@ def joint(
     )
     matrix = sparse.vstack([sparse.csr_array(row) for row in rows], format="csr")
     chosen = snapshots.ordered_levels(sets.confidence_level if levels is None else levels)
-    samples = snapshots.samples_of(sets, y_true)
-    reach = _reach(sets, snapshots.one_sample(samples, sample), matrix)
-    outlines = [_outline(reach, calibration.threshold(level, sets.reliability)) for level in chosen]
-    box = reach(np.eye(2), sets.threshold)
+    one = snapshots.one_sample(lazy, sample)
+    reach = _reach(one, matrix)
+    outlines = [_outline(reach, one.at(level).thresholds) for level in chosen]
+    box = reach(np.eye(2), one.thresholds)
     ax = style.axes(ax, (5.0, 4.6))
     _fill(ax, outlines, [f"{style.percent(level)} set" for level in chosen])
     corners = box[[0, 1, 1, 0, 0], 0], box[[0, 0, 1, 1, 0], 1]
     ax.plot(*corners, color=style.GREY, linestyle="--", linewidth=1, label="separate bounds")
     what = "error"
-    if y_true is not None:
-        points, boxes, inside = _errors(sets, samples, matrix)
+    if "y_true" in lazy.samples.sources:
+        points, boxes, inside = _errors(lazy, matrix)
         if not np.allclose(boxes, box, rtol=1e-3, atol=0):
             sides, what = (points > 0).astype(int), "rescaled error"
             own = np.take_along_axis(boxes, sides[:, None], axis=1)[:, 0]
@@ -103,8 +106,8 @@ def joint(
 
 
 def nested_zonotopes(
-    family: Any,
-    points: Any = None,
+    family: Zonotope | NestedFamily[Any] | CalibratedFamily[Any],
+    points: ArrayLike | None = None,
     *,
     levels: Iterable[float] | None = None,
     plane: Sequence[int] = (0, 1),
@@ -165,7 +168,7 @@ def _value(sets: PredictionSets, item: Any, which: str) -> tuple[Any, str, str |
     """One row of weights over the cells in use, its name, and its units if it is a cell."""
     from scipy import sparse
 
-    layout, name, units = snapshots.calibration_of(sets).domain.layout, f"the {which} quantity", None
+    layout, name, units = lazy_sets(sets).predictor.domain.layout, f"the {which} quantity", None
     if isinstance(item, str):
         name, columns = style.short(item), [str(column) for column in layout.coords.get(COLUMN, ())]
         if item not in sets.quantities and item in columns:
@@ -179,21 +182,20 @@ def _value(sets: PredictionSets, item: Any, which: str) -> tuple[Any, str, str |
             raise InputError(f"The field has no cell {item}. Give a number from 0 to {layout.cells - 1}.")
         cell = int(item) % layout.cells
         item, name, units = snapshots.Cell(cell), cell_name(layout, cell), segment_of(layout, cell).units
-    matrix = snapshots.linear_matrix(sets, item)
+    matrix = linear_map(sets, item)[1]
     if matrix.shape[0] != 1:
         raise InputError(f"Each item of `of` must be one value, but {name} has {matrix.shape[0]}. Pick one row.")
     return sparse.csr_array(matrix), name, units
 
 
-def _reach(sets: PredictionSets, one: Samples, matrix: Any) -> Callable[[Floats, float], Floats]:
+def _reach(one: LazySets, matrix: Any) -> Callable[[Floats, Floats], Floats]:
     """From directions `(k, 2)` and a threshold to the least and largest `(2, k)` along them, about the centre."""
     from scipy import sparse
 
-    shape = snapshots.calibration_of(sets).shape
-    (batch,) = one.scan("Drawing", lambda batch: (batch,), [STACK])
-    region, step = shape.place(batch), max(1, _DENSE_VALUES // max(1, matrix.nnz))
+    (own,) = one.scan("Drawing", lambda sets: (sets,), [STACK])
+    shape, region, step = own.shape, own.region, max(1, _DENSE_VALUES // max(1, matrix.nnz))
 
-    def reach(directions: Floats, threshold: float) -> Floats:
+    def reach(directions: Floats, threshold: Floats) -> Floats:
         parts = []
         for start in range(0, len(directions), step):
             rows = sparse.csr_array(directions[start : start + step]) @ matrix
@@ -203,7 +205,7 @@ def _reach(sets: PredictionSets, one: Samples, matrix: Any) -> Callable[[Floats,
     return reach
 
 
-def _outline(reach: Callable[[Floats, float], Floats], threshold: float) -> Floats:
+def _outline(reach: Callable[[Floats, Floats], Floats], threshold: Floats) -> Floats:
     """The corners of a polygon around the set. Directions are even in a frame where it is round, so slivers show."""
     box = reach(np.eye(2), threshold)
     corners = np.column_stack([box[[0, 1, 1, 0], 0], box[[0, 0, 1, 1], 1]])
@@ -231,17 +233,16 @@ def _clipped(corners: Floats, normal: Floats, limit: float) -> Floats:
     return np.asarray(np.stack([corners, cuts], axis=1)[np.column_stack([kept, crossing])])
 
 
-def _errors(sets: PredictionSets, samples: Samples, matrix: Any) -> tuple[Array, ...]:
+def _errors(tested: LazySets, matrix: Any) -> tuple[Array, ...]:
     """For some samples: the two errors about the centre, their bounds `(n, 2, 2)`, and whether the field is inside."""
-    shape, threshold = snapshots.calibration_of(sets).shape, sets.threshold
-    bounder, absolute = shape.bounder(matrix), abs(matrix)
+    bounder, absolute = tested.predictor.shape.bounder(matrix), abs(matrix)
 
-    def step(batch: Batch) -> tuple[Array, ...]:
-        region = shape.place(batch)
+    def step(sets: BatchSets) -> tuple[Array, ...]:
+        batch, region = sets.batch, sets.region
         points = apply(matrix, deviations(region, batch))
         if batch.observed is not None:
             points[apply(absolute, 1.0 - batch.observed) > 0] = np.nan
-        boxes = np.stack(bounder(region, threshold), axis=1) - apply(matrix, region.core)[:, None]
-        return points, np.broadcast_to(boxes, (len(batch), 2, 2)), score_batch(region, batch) <= threshold
+        boxes = np.stack(bounder(region, sets.thresholds), axis=1) - apply(matrix, region.core)[:, None]
+        return points, np.broadcast_to(boxes, (len(batch), 2, 2)), sets.inside()
 
-    return snapshots.at_most(samples, MOST_POINTS).scan("Drawing", step, [STACK] * 3)
+    return snapshots.at_most(tested, MOST_POINTS).scan("Drawing", step, [STACK] * 3)

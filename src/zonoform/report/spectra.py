@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zonoform._types import Floats
+from zonoform._types import FieldData, Floats
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.domain import Domain
+from zonoform.blocks.sample_data import SampleData
 from zonoform.blocks.samples import Samples
 from zonoform.checks import check_count
 from zonoform.errors import InputError
@@ -43,7 +44,7 @@ class ErrorModes:
     patterns: Floats
 
 
-def spectrum(y_true: Any, y_pred: Any, *, count: int = 30, ax: Axes | None = None) -> Axes:
+def spectrum(y_true: FieldData, y_pred: FieldData, *, count: int = 30, ax: Axes | None = None) -> Axes:
     """The share of the errors' variance in each of the leading modes, and the share that is left after it.
 
     A steep fall means that a few patterns make up the errors. Variables and channels are first brought to one scale.
@@ -62,24 +63,24 @@ def spectrum(y_true: Any, y_pred: Any, *, count: int = 30, ax: Axes | None = Non
 
 
 def modes(
-    y_true: Any,
-    y_pred: Any,
+    y_true: FieldData,
+    y_pred: FieldData,
     *,
     count: int = 3,
     variable: str | None = None,
     select: Mapping[Any, int] | None = None,
-    mesh: Any = None,
-    ax: Any = None,
-) -> Any:
+    mesh: style.Mesh | None = None,
+    ax: style.Panels = None,
+) -> style.Panels:
     """The leading modes of the errors, each at one standard deviation: curves together, or a map for each.
 
     Args:
         y_true: The true fields.
         y_pred: The predictions.
         count: The most modes to show.
-        variable: As for `field`.
-        select: As for `field`.
-        mesh: As for `field`.
+        variable: Which variable, where there are several. By default the first.
+        select: Where to cut the other axes of the field, as positions by axis name or number.
+        mesh: A Matplotlib `Triangulation`, `(x, y, triangles)`, or `(x, y)` to triangulate the points.
         ax: Where to draw: one Axes for curves, or `count` for maps. By default a new pyplot figure.
 
     Returns:
@@ -155,11 +156,10 @@ def draw_mode_map(ax: Axes, view: View, found: ErrorModes, number: int, triangle
 
 def _of_arrays(y_true: Any, y_pred: Any, count: int, patterns: int) -> tuple[Domain, ErrorModes]:
     check_count("count", count, 1)
-    domain = Domain.of(y_true, y_pred, None)
-    sources = domain.sources(frozenset(["y_true"]), y_pred, y_true=y_true)
-    rows = np.arange(len(sources["y_pred"]))
-    domain = domain.masked(domain.samples(sources, rows, DEFAULT_BLOCK_MB), skip=True)
-    found = error_modes(domain.samples(sources, rows, DEFAULT_BLOCK_MB), count, patterns)
+    domain = Domain.of(data := SampleData(y_true=y_true, y_pred=y_pred))
+    samples = domain.open_all(data, DEFAULT_BLOCK_MB)
+    domain = domain.masked(samples, skip=True)
+    found = error_modes(domain.samples(samples.sources, samples.rows, DEFAULT_BLOCK_MB), count, patterns)
     if not len(found.shares):
-        raise InputError(f"The errors of these {len(rows)} samples do not vary, so they have no modes. Add samples.")
+        raise InputError(f"The errors of these {len(samples)} samples do not vary, so they have no modes. Add samples.")
     return domain, found

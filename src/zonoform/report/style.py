@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from zonoform.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.tri import Triangulation
 
 # From the palette of Okabe and Ito, whose colours stay apart under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
@@ -97,3 +100,9 @@ def number(value: float, digits: int = 3) -> str:
     if not 1e-4 <= abs(value) < 1e7:
         return f"{value:.{digits}g}"
     return f"{value:,.{max(0, digits - 1 - int(np.floor(np.log10(abs(value)))))}f}"
+
+
+# One Matplotlib `Axes`, or an array of them where a plot has several panels.
+Panels: TypeAlias = Any
+# A Matplotlib `Triangulation`, `(x, y, triangles)` or `(x, y)`.
+Mesh: TypeAlias = "Triangulation | Sequence[ArrayLike]"

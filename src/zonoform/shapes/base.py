@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Batch, Query
 from zonoform.blocks.samples import Samples
 from zonoform.errors import InputError
 from zonoform.shapes.enclosure import Enclosure, Matrix
@@ -25,46 +25,96 @@ class Region(ABC):
     @property
     @abstractmethod
     def core(self) -> Floats:
-        """The error that every set holds."""
+        """The error that every set holds, `(1 or b, cells)`."""
 
     @abstractmethod
     def score(self, errors: Floats) -> Floats:
-        """The least threshold whose set holds each of `errors`, `(b,)`."""
+        """The nonconformity score.
+
+        Args:
+            errors: `(b, cells)`.
+
+        Returns:
+            `(b,)`: the least threshold whose set holds each error.
+        """
 
     @abstractmethod
-    def enclosures(self, threshold: float) -> list[Enclosure]:
-        """Sets that each enclose the set at `threshold`."""
+    def enclosures(self, thresholds: Floats) -> list[Enclosure]:
+        """The sets in a form from which all bounds follow.
 
-    def bounds(self, threshold: float, matrix: Matrix | None = None) -> Bounds:
-        """The least and largest error in each cell, or of each row of `matrix` times the error."""
-        enclosures = self.enclosures(threshold)
+        Args:
+            thresholds: `(b,)`, or `(1,)` for all samples.
+
+        Returns:
+            One or more sets that each hold every error whose score is at most its threshold.
+        """
+
+    def bounds(self, thresholds: Floats, matrix: Matrix | None = None) -> Bounds:
+        """The tightest bounds that the enclosures give.
+
+        Args:
+            thresholds: `(b,)`, or `(1,)` for all samples.
+            matrix: `(m, cells)`, to bound its product with the error in place of the cells.
+
+        Returns:
+            The least and the largest values, each `(1 or b, cells or m)`.
+        """
+        enclosures = self.enclosures(thresholds)
         if matrix is not None:
             enclosures = [enclosure.mapped(matrix) for enclosure in enclosures]
-        return tightest([(o.center - (reach := o.reach()), o.center + reach) for o in enclosures])
+        return tightest([(e.center - (reach := e.reach()), e.center + reach) for e in enclosures])
 
-    def log_volume(self, threshold: float) -> Floats | None:
-        """The logarithm of the volume of the set at `threshold`, or None where it is not known exactly."""
+    def log_volume(self, thresholds: Floats) -> Floats | None:
+        """The size of the sets.
+
+        Args:
+            thresholds: `(b,)`, or `(1,)` for all samples.
+
+        Returns:
+            The logarithm of each set's volume, or None where that is not known exactly.
+        """
         return None
 
 
 class Shape(Stored, ABC):
-    """What a method has learned. Its score is a fixed function of one sample, which is all the guarantee needs."""
+    """What a method has learned. Its score is a fixed function of one sample, which is all the guarantee needs.
+
+    A subclass is a frozen dataclass of numbers, text and arrays with a tag of its own: `class Mine(Shape, tag="mine")`.
+    """
 
     @abstractmethod
-    def place(self, batch: Batch) -> Region:
-        """The nested sets for these samples. It must not look at their errors."""
+    def place(self, query: Query) -> Region:
+        """The nested sets for some samples. Each may depend on its own sample alone.
+
+        Args:
+            query: Their predictions and covariates.
+
+        Returns:
+            Sets of errors, with a row for each sample or one for all.
+        """
 
     @abstractmethod
     def describe(self) -> str:
-        """What was learned, in a line."""
+        """What `describe` of a model shows.
 
-    def bounder(self, matrix: Matrix) -> Callable[[Region, float], Bounds]:
-        """A function from one of this shape's regions and a threshold to the bounds of `matrix` times the error."""
-        return lambda region, threshold: region.bounds(threshold, matrix)
+        Returns:
+            What was learned, in a line.
+        """
+
+    def bounder(self, matrix: Matrix) -> Callable[[Region, Floats], Bounds]:
+        """Prepare to bound linear functions of the error.
+
+        Args:
+            matrix: `(m, cells)`, dense or sparse.
+
+        Returns:
+            A function from one of this shape's regions and its thresholds to the bounds of `matrix` times the error.
+        """
+        return lambda region, thresholds: region.bounds(thresholds, matrix)
 
     @property
     def needs(self) -> frozenset[str]:
-        """Which of `X` and `scale` must come with every sample."""
+        """The covariates, such as `"X"`, that must come with every sample."""
         return frozenset()
 
     @property
@@ -99,22 +149,48 @@ class HeldOutFit:
 
 
 class Method(Stored, ABC):
-    """The settings of a way to learn a shape. The tag of a subclass is the name that users give."""
+    """The settings of a way to learn a shape: a frozen dataclass, whose tag is the name that users give.
+
+    Attributes:
+        fewest_samples: How many fit samples it needs.
+        takes_scale: Whether it can use the user's `scale`.
+    """
 
     fewest_samples: ClassVar[int] = 2
     takes_scale: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, samples: Samples, rng: np.random.Generator) -> Shape:
-        """Learn the shape from the fit samples."""
+        """Learn a shape.
+
+        Args:
+            samples: The fit samples, which passes go through in batches.
+            rng: The only source of random numbers.
+
+        Returns:
+            The shape. It must not depend on how the samples are cut into batches.
+        """
 
     def fit_held_out(self, samples: Samples, rng: np.random.Generator) -> HeldOutFit:
-        """Learn the shape, and a stand-in for it on part of the samples."""
+        """Learn the shape, and a stand-in for it that intersections and declared quantities are weighed with.
+
+        Args:
+            samples: The fit samples.
+            rng: The only source of random numbers.
+
+        Returns:
+            The shape, and a like one learned without a quarter of the samples.
+        """
         held, rest = hold_out(samples, rng)
-        return HeldOutFit(self.fit(samples, rng), held, self.fit(rest, rng).place)
+        shape, stand_in = self.fit(samples, rng), self.fit(rest, rng)
+        return HeldOutFit(shape, held, lambda batch: stand_in.place(batch.query))
 
     def check(self, samples: Samples) -> None:
-        """Raise `InputError` if this method cannot be fitted on these samples."""
+        """Raise `InputError` if this method cannot be fitted.
+
+        Args:
+            samples: The fit samples.
+        """
         if len(samples) < self.fewest_samples:
             raise InputError(
                 f"method={self.tag!r} needs at least {self.fewest_samples} samples to fit on, got {len(samples)}. "

@@ -43,29 +43,54 @@ class Spine:
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """`center + stretch * spine + [-radius, radius]`, the Minkowski sum. Arrays are `(1 or samples, cells)`."""
+    """`center + stretch * spine + [-radius, radius]`, the Minkowski sum. Arrays are `(1 or samples, cells)`.
+
+    Attributes:
+        center: The centre of symmetry.
+        radius: The half-widths of a box along the cells.
+        spine: A zonotope or an ellipsoid that is added to the box, if any.
+        stretch: `(1 or samples, 1)`: what the spine is multiplied by.
+    """
 
     center: Floats
     radius: Floats
     spine: Spine | None = None
-    stretch: float = 0.0
+    stretch: Floats | float = 0.0
 
     def reach(self) -> Floats:
-        """The half-width at each cell."""
+        """The size of the set along the cells.
+
+        Returns:
+            The half-width at each cell.
+        """
         return self.radius if self.spine is None else self.radius + self.stretch * self.spine.reach
 
     def mapped(self, matrix: Matrix) -> "Enclosure":
-        """An enclosure of the image under `matrix`, whose reach is exact."""
+        """The set under a linear map.
+
+        Args:
+            matrix: `(m, cells)`, dense or sparse.
+
+        Returns:
+            An enclosure of the image, whose reach is exact.
+        """
         spine = None if self.spine is None else self.spine.mapped(matrix)
         return Enclosure(apply(matrix, self.center), apply(abs(matrix), self.radius), spine, self.stretch)
 
     def areas(self, pairs: Indices) -> Floats:
-        """The exact area of the projection on each pair of cells, `(1 or samples, pairs)`."""
+        """The size of the set in planes.
+
+        Args:
+            pairs: `(pairs, 2)` numbers of cells.
+
+        Returns:
+            The exact area of the projection on each pair, `(1 or samples, pairs)`.
+        """
         sides = 2 * self.radius[:, pairs]
         area = np.asarray(sides[..., 0] * sides[..., 1])
         if self.spine is None or not len(self.spine.generators):
             return area
-        spans = 2 * self.stretch * self.spine.reach[:, pairs]
+        spans = 2 * (self.stretch * self.spine.reach)[:, pairs]
         # Adding a rectangle to a convex figure sweeps each of its sides across the figure's other extent.
         swept = sides[..., 0] * spans[..., 1] + sides[..., 1] * spans[..., 0]
         return np.asarray(area + swept + self.stretch**2 * _spine_areas(self.spine, pairs))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Batch, Query
 from zonoform.shapes.adaptive.local_features import LocalFeatures
 from zonoform.shapes.adaptive.neighbors import Metric
 from zonoform.shapes.adaptive.stencil import Stencil
@@ -43,39 +43,39 @@ class Target(Stored, tag="regression-target", stored_as={"local_features": "reli
     blend: float = 0.0
     stencil: Stencil | None = None
 
-    def baseline(self, batch: Batch) -> Floats:
+    def baseline(self, query: Query) -> Floats:
         """The mean error, plus any filter of the prediction: `(1 or b, cells)`."""
         if (stencil := self.stencil) is None:
             return self.mean[None]
-        return batch.remember(stencil, lambda: self.mean + stencil.apply(batch.prediction - self.mean_prediction))
+        return query.remember(stencil, lambda: self.mean + stencil.apply(query.prediction - self.mean_prediction))
 
-    def emphasis(self, batch: Batch) -> Floats | None:
+    def emphasis(self, query: Query) -> Floats | None:
         """`(b, cells)`, or None where it is 1."""
         return (
             None
             if self.local_features is None or not self.gain
-            else 1 + self.gain * self.local_features.measure(batch).slope
+            else 1 + self.gain * self.local_features.measure(query).slope
         )
 
     def encode(self, batch: Batch) -> Floats:
         """The target of a batch with errors."""
-        values = batch.errors - self.baseline(batch)
+        values = batch.errors - self.baseline(batch.query)
         if self.blend:
             values += self.blend * (batch.prediction - self.mean_prediction)
         values /= self.unit
-        return values if (emphasis := self.emphasis(batch)) is None else np.divide(values, emphasis, out=values)
+        return values if (emphasis := self.emphasis(batch.query)) is None else np.divide(values, emphasis, out=values)
 
-    def rescale(self, values: Floats, batch: Batch) -> Floats:
+    def rescale(self, values: Floats, query: Query) -> Floats:
         """A difference of targets as a difference of errors, in place."""
         values *= self.unit
-        return values if (emphasis := self.emphasis(batch)) is None else np.multiply(values, emphasis, out=values)
+        return values if (emphasis := self.emphasis(query)) is None else np.multiply(values, emphasis, out=values)
 
-    def decode(self, values: Floats, batch: Batch) -> Floats:
+    def decode(self, values: Floats, query: Query) -> Floats:
         """The errors whose targets are `values`, in place."""
-        values = self.rescale(values, batch)
+        values = self.rescale(values, query)
         if self.blend:
-            values -= self.blend * (batch.prediction - self.mean_prediction)
-        values += self.baseline(batch)
+            values -= self.blend * (query.prediction - self.mean_prediction)
+        values += self.baseline(query)
         return values
 
 
@@ -94,10 +94,10 @@ class Regression(Stored, tag="kernel-regression"):
     table: Floats
     echo: Floats
 
-    def estimate(self, batch: Batch) -> tuple[Floats, Floats]:
+    def estimate(self, query: Query) -> tuple[Floats, Floats]:
         """The estimated targets `(b, cells)`, and the novelty `(b,)`."""
-        features = self.kernel.between(self.kernel.metric.locate(batch), self.points) @ self.mixing
-        coordinates, leftover = self.kernel.metric.embeddings[0].embed(batch)
+        features = self.kernel.between(self.kernel.metric.locate(query), self.points) @ self.mixing
+        coordinates, leftover = self.kernel.metric.embeddings[0].embed(query)
         return features @ self.table, novelty(coordinates - features @ self.echo, leftover)
 
 

@@ -133,9 +133,9 @@ class CenterFit:
         """The errors less the centre that the other samples give, and the novelty."""
         places = np.searchsorted(self.rows, batch.rows)
         residuals = self.smoother.left_out(places, self.target.encode(batch), self.regression.table)
-        coordinates, leftover = self.regression.kernel.metric.embeddings[0].embed(batch)
+        coordinates, leftover = self.regression.kernel.metric.embeddings[0].embed(batch.query)
         missed = self.smoother.left_out(places, coordinates, self.regression.echo)
-        return self.target.rescale(residuals, batch), novelty(missed, leftover)
+        return self.target.rescale(residuals, batch.query), novelty(missed, leftover)
 
 
 def fit_center(samples: Samples, embeddings: Sequence[Embedding], target: Target, sketch: Sketch) -> CenterFit | None:

@@ -8,7 +8,7 @@ from typing import Final, NamedTuple
 import numpy as np
 
 from zonoform._types import Floats, Indices
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Query
 from zonoform.blocks.samples import Samples
 from zonoform.fields.grid import SHORTEST_AXIS, Grid, group_mean
 from zonoform.shapes.statistics.embedding import Embedding
@@ -64,13 +64,13 @@ class LocalFeatures(Stored, tag="relief"):
         unit = group_mean(np.where(varying, embedding.unit, 0), channels)
         return cls(grid, group_mean(embedding.mean, channels), np.where(unit > 0, unit, np.inf))
 
-    def measure(self, batch: Batch) -> FeatureFields:
+    def measure(self, query: Query) -> FeatureFields:
         """The features of the batch's predictions."""
-        return batch.remember(self, lambda: self._measure(batch.prediction))
+        return query.remember(self, lambda: self._measure(query.prediction))
 
-    def height(self, batch: Batch, level: float) -> Floats:
+    def height(self, query: Query, level: float) -> Floats:
         """How far each cell is from `level`: a feature where errors are relative, or vanish at some value."""
-        return np.asarray(np.abs(self._standard(batch.prediction) - np.float32(level)))
+        return np.asarray(np.abs(self._standard(query.prediction) - np.float32(level)))
 
     def quiet_level(self, predictions: Floats, residuals: Floats, probes: Indices) -> float | None:
         """The level whose `height` goes best with the size of the `(samples, probes)` residuals, if any does."""
@@ -138,13 +138,13 @@ class TextureEmbedding(Embedding, tag="texture-embedding", stored_as={"local_fea
 
     local_features: LocalFeatures
 
-    def standardize(self, batch: Batch) -> Floats:
-        return np.asarray(self.local_features.measure(batch).texture - self.mean)
+    def standardize(self, query: Query) -> Floats:
+        return np.asarray(self.local_features.measure(query).texture - self.mean)
 
 
 def fit_texture(samples: Samples, local_features: LocalFeatures) -> TextureEmbedding:
     """One pass."""
-    textures = samples.stack("Comparing the textures", lambda batch: local_features.measure(batch).texture)
+    textures = samples.stack("Comparing the textures", lambda batch: local_features.measure(batch.query).texture)
     mean = textures.mean(axis=0)
     variances, vectors = np.linalg.eigh((textures - mean).T @ (textures - mean) / len(textures))
     keep = np.flatnonzero(variances > 1e-4)[::-1][:_TEXTURE_COMPONENTS]

@@ -127,13 +127,13 @@ class _HeldOut:
     def _compute(self, batch: Batch) -> tuple[Floats, Floats, ScaleFeatures]:
         residuals: Floats
         if self.center is None:
-            residuals, novelty = self.growth * (batch.errors - self.features.target.baseline(batch)), None
+            residuals, novelty = self.growth * (batch.errors - self.features.target.baseline(batch.query)), None
         else:
             residuals, novelty = self.center.left_out(batch)
         center = batch.errors - residuals
         if batch.observed is not None:
             residuals *= batch.observed
-        return center, residuals, self.features.of(batch, center, novelty)
+        return center, residuals, self.features.of(batch.query, center, novelty)
 
 
 def _quiet_level(target: Target, sketch: Sketch, residuals: Floats) -> float | None:
@@ -157,9 +157,9 @@ def _sketch(
         slopes = (
             errors
             if target.local_features is None
-            else target.local_features.measure(batch).slope[:, probes].astype(float)
+            else target.local_features.measure(batch.query).slope[:, probes].astype(float)
         )
-        return joined_coordinates(embeddings, batch), errors, predictions, slopes
+        return joined_coordinates(embeddings, batch.query), errors, predictions, slopes
 
     coordinates, errors, predictions, slopes = samples.scan("Sketching the errors", step, [STACK] * 4)
     stencil, errors = fit_stencil(samples.grid, predictions, errors) if filtered else (None, errors)

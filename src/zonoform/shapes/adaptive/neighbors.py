@@ -7,7 +7,7 @@ from typing import Final
 import numpy as np
 
 from zonoform._types import Floats, Indices
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Query
 from zonoform.blocks.samples import Samples
 from zonoform.memory import table_rows
 from zonoform.shapes.adaptive.local_features import LocalFeatures, fit_texture
@@ -53,9 +53,9 @@ class Metric(Stored, tag="metric"):
         """Joined coordinates as points in this metric."""
         return np.asarray((coordinates * self.stretch)[:, self.stretch > 0])
 
-    def locate(self, batch: Batch) -> Floats:
+    def locate(self, query: Query) -> Floats:
         """The batch's points."""
-        return self.points(joined_coordinates(self.embeddings, batch))
+        return self.points(joined_coordinates(self.embeddings, query))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +65,13 @@ class Neighbors(Stored, tag="neighbors"):
     metric: Metric
     points: Floats
 
-    def weights(self, batch: Batch, own: Indices | None = None) -> tuple[Floats, Floats]:
+    def weights(self, query: Query, own: Indices | None = None) -> tuple[Floats, Floats]:
         """The weight `(b, points)` of each neighbour, and the weighted mean distance `(b,)`.
 
         `own` is each sample's own place among the points, to be left out, or -1.
         """
-        return batch.remember(
-            (self, own is None), lambda: _weights(distances(self.metric.locate(batch), self.points), own)
+        return query.remember(
+            (self, own is None), lambda: _weights(distances(self.metric.locate(query), self.points), own)
         )
 
 
@@ -86,9 +86,9 @@ def fit_embeddings(samples: Samples, rng: np.random.Generator) -> tuple[tuple[Em
     return tuple(embeddings), local_features
 
 
-def joined_coordinates(embeddings: Sequence[Embedding], batch: Batch) -> Floats:
-    """The coordinates of the batch in each embedding, side by side."""
-    return np.concatenate([embedding.embed(batch)[0] for embedding in embeddings], axis=1)
+def joined_coordinates(embeddings: Sequence[Embedding], query: Query) -> Floats:
+    """The coordinates of the samples in each embedding, side by side."""
+    return np.concatenate([embedding.embed(query)[0] for embedding in embeddings], axis=1)
 
 
 def choose_neighbors(

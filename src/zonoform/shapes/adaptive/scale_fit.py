@@ -70,7 +70,7 @@ class _Residuals:
         residuals = residuals / self.unit
         own = residuals if features.emphasis is None else residuals / features.emphasis
         places, among = self.around.places(batch)
-        weights, distance = self.around.neighbors.weights(batch, among)
+        weights, distance = self.around.neighbors.weights(batch.query, among)
         squares, sizes = self._nearby(own, places, weights)
         others = np.maximum(self.total - _tempered(residuals), 1e-6 * self.total) / (len(self.around.rows) - 1)
         usual, nearby = np.sqrt(others, dtype=np.float32), np.sqrt(squares, dtype=np.float32)

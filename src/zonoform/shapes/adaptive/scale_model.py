@@ -10,7 +10,7 @@ from typing import Final
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Query
 from zonoform.blocks.tiles import tiles
 from zonoform.shapes.adaptive.neighbors import Neighbors
 from zonoform.shapes.adaptive.scale_weights import ScaleWeights
@@ -89,9 +89,9 @@ class ScaleModel(Stored, tag="spread", stored_as={"scale_weights": "mixer"}):
     unit: Floats
     floor: Floats
 
-    def scale(self, batch: Batch, features: ScaleFeatures) -> Floats:
+    def scale(self, query: Query, features: ScaleFeatures) -> Floats:
         """`(b, cells)`."""
-        weights, distance = self.neighbors.weights(batch)
+        weights, distance = self.neighbors.weights(query)
         nearby = np.sqrt(weights.astype(np.float32) @ self.squares)
         ingredients = Ingredients.of(features, self.usual[None], nearby, np.exp(weights @ self.log_sizes), distance)
         return np.asarray(self.floor + self.unit * ingredients.mix(self.scale_weights.weights(ingredients.levels)))

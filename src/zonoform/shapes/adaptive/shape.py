@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Query
 from zonoform.shapes.adaptive.center import Regression, Target
 from zonoform.shapes.adaptive.scale_model import SCALE_ROUNDING, ScaleFeatures, ScaleModel, absolute_float32
 from zonoform.shapes.base import Shape
@@ -33,27 +33,27 @@ class FieldFeatures(Stored, tag="field-clues"):
     quiet_level: float | None
     uses_scale: bool
 
-    def of(self, batch: Batch, center: Floats, novelty: Floats | None) -> ScaleFeatures:
+    def of(self, query: Query, center: Floats, novelty: Floats | None) -> ScaleFeatures:
         """The local features, the size of the correction, the user's scale, and how new the sample is."""
         target, local_features = self.target, self.target.local_features
         fields, levels = [], []
         if local_features is not None:
-            features = local_features.measure(batch)
+            features = local_features.measure(query)
             fields += [features.steep, features.slope, features.rough]
             levels += [features.steep.max(axis=1), features.ripple]
             if self.quiet_level is not None:
-                fields.append(local_features.height(batch, self.quiet_level))
+                fields.append(local_features.height(query, self.quiet_level))
         if novelty is not None:
             fields.append(absolute_float32((center - target.mean) / target.unit))
             levels.append(novelty)
         else:
-            levels.append(np.sqrt(np.mean(((batch.prediction - target.mean_prediction) / target.unit) ** 2, axis=1)))
-        if self.uses_scale and batch.scale is not None:
-            if batch.scale.shape[1] == len(target.unit):
-                fields.append(absolute_float32(batch.scale / target.unit))
+            levels.append(np.sqrt(np.mean(((query.prediction - target.mean_prediction) / target.unit) ** 2, axis=1)))
+        if self.uses_scale:
+            if (scale := query.covariates["scale"]).shape[1] == len(target.unit):
+                fields.append(absolute_float32(scale / target.unit))
             else:
-                levels.append(batch.scale[:, 0] / target.unit.mean())
-        return ScaleFeatures(fields, levels, target.emphasis(batch), local_features.blur if local_features else None)
+                levels.append(scale[:, 0] / target.unit.mean())
+        return ScaleFeatures(fields, levels, target.emphasis(query), local_features.blur if local_features else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +64,13 @@ class AdaptiveShape(Shape, tag="adaptive-shape", stored_as={"features": "clues",
     regression: Regression | None
     scale_model: ScaleModel
 
-    def place(self, batch: Batch) -> AdaptiveRegion:
+    def place(self, query: Query) -> AdaptiveRegion:
         target = self.features.target
-        center, novelty = target.baseline(batch), None
+        center, novelty = target.baseline(query), None
         if self.regression is not None:
-            estimate, novelty = self.regression.estimate(batch)
-            center = target.decode(estimate, batch)
-        scale = self.scale_model.scale(batch, self.features.of(batch, center, novelty))
+            estimate, novelty = self.regression.estimate(query)
+            center = target.decode(estimate, query)
+        scale = self.scale_model.scale(query, self.features.of(query, center, novelty))
         return AdaptiveRegion(center, scale, baseline=None if self.regression is None else target.mean)
 
     def describe(self) -> str:

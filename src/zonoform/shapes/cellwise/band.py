@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Batch, Query
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.tiles import tiles
 from zonoform.checks import check_choice, exact_level
@@ -22,7 +22,13 @@ _SCALE_FLOOR = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class BandRegion(Region):
-    """The errors within `threshold * scale` of `center`: in every cell, or in `inside` cells."""
+    """The errors within `threshold * scale` of `center`: the score is the largest `|error - center| / scale`.
+
+    Attributes:
+        center: `(1 or b, cells)`.
+        scale: `(1 or b, cells)`, positive.
+        inside: How many cells must be within their bounds, if not all.
+    """
 
     center: Floats
     scale: Floats
@@ -44,13 +50,13 @@ class BandRegion(Region):
             np.maximum(largest, _ratios(errors[tile], center[tile], scale[tile]).max(axis=1), out=largest)
         return scores
 
-    def enclosures(self, threshold: float) -> list[Enclosure]:
-        return [Enclosure(self.center, np.multiply(self.scale, threshold, dtype=float))]
+    def enclosures(self, thresholds: Floats) -> list[Enclosure]:
+        return [Enclosure(self.center, np.multiply(self.scale, thresholds[:, None], dtype=float))]
 
-    def log_volume(self, threshold: float) -> Floats | None:
+    def log_volume(self, thresholds: Floats) -> Floats | None:
         if self.inside is not None:
             return None
-        return np.asarray(np.log(2 * self.enclosures(threshold)[0].radius).sum(axis=1))
+        return np.asarray(np.log(2 * self.enclosures(thresholds)[0].radius).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +69,10 @@ class BandShape(Shape, tag="band-shape"):
     fraction: float | None = None
     gain: Floats | None = None
 
-    def place(self, batch: Batch) -> BandRegion:
+    def place(self, query: Query) -> BandRegion:
         scale = self.scale[None]
-        if self.gain is not None and batch.scale is not None:
-            scale = scale + self.gain * batch.scale
+        if self.gain is not None:
+            scale = scale + self.gain * query.covariates["scale"]
         inside = None if self.fraction is None else math.ceil(exact_level(self.fraction) * len(self.mean))
         return BandRegion(self.mean[None], scale, inside)
 
@@ -125,11 +131,7 @@ class Band(Method, tag="band"):
         if not samples.offers("scale"):
             return BandShape(summary.mean, scale, self.modulation, self.cell_fraction)
 
-        def step(batch: Batch) -> Floats:
-            assert batch.scale is not None
-            return np.asarray(batch.scale.sum(axis=0))
-
-        usual = samples.total("Measuring your scale", step) / len(samples)
+        usual = samples.total("Measuring your scale", lambda b: b.query.covariates["scale"].sum(axis=0)) / len(samples)
         if not usual.any():
             raise InputError("scale is zero in every fit sample. Pass a spread that varies, or leave it out.")
         if len(usual) == 1:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Query
 from zonoform.blocks.samples import Samples
 from zonoform.shapes.base import Method, Region, Shape
 from zonoform.shapes.enclosure import Enclosure
@@ -30,7 +30,7 @@ class CopulaShape(Shape, Region, tag="copula-shape"):
     median: Floats
     steps: Floats
 
-    def place(self, batch: Batch) -> Region:
+    def place(self, query: Query) -> Region:
         return self
 
     def describe(self) -> str:
@@ -50,14 +50,14 @@ class CopulaShape(Shape, Region, tag="copula-shape"):
             sides.append((levels + np.maximum(left / steps[-1], 0)).max(axis=1))
         return np.asarray(np.maximum(*sides))
 
-    def enclosures(self, threshold: float) -> list[Enclosure]:
-        taken = np.maximum(threshold - np.arange(self.steps.shape[1]), 0)
-        taken[:-1] = np.minimum(taken[:-1], 1)
+    def enclosures(self, thresholds: Floats) -> list[Enclosure]:
+        taken = np.maximum(thresholds[:, None] - np.arange(self.steps.shape[1]), 0)
+        taken[:, :-1] = np.minimum(taken[:, :-1], 1)
         down, up = taken @ self.steps
-        return [Enclosure(self.core + (up - down) / 2, (up + down)[None] / 2)]
+        return [Enclosure(self.core + (up - down) / 2, (up + down) / 2)]
 
-    def log_volume(self, threshold: float) -> Floats:
-        return np.asarray(np.log(2 * self.enclosures(threshold)[0].radius).sum(axis=1))
+    def log_volume(self, thresholds: Floats) -> Floats:
+        return np.asarray(np.log(2 * self.enclosures(thresholds)[0].radius).sum(axis=1))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Batch, Query
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
 from zonoform.shapes.adaptive.method import Adaptive, require_adaptive_memory
@@ -34,8 +34,8 @@ class ChosenShape(Shape, tag="chosen-shape"):
     shape: Shape
     reason: str
 
-    def place(self, batch: Batch) -> Region:
-        return self.shape.place(batch)
+    def place(self, query: Query) -> Region:
+        return self.shape.place(query)
 
     def describe(self) -> str:
         return f"{self.shape.describe()}; chosen because {self.reason}"
@@ -54,8 +54,8 @@ class Auto(Method, tag="auto"):
     """The tuned adaptive band if it is clearly narrower on held-out fit samples than the plain band; else that.
 
     Args:
-        correct_center: As for `Adaptive`. Without it, the plain band too is centred on the raw prediction.
-        even_coverage: As for `Adaptive`.
+        correct_center: Move the centre by the error that was learned. Without it, the centre is the raw prediction.
+        even_coverage: Aim at the same coverage for easy and hard samples, not at the least mean width.
     """
 
     correct_center: bool = True
@@ -79,7 +79,7 @@ class Auto(Method, tag="auto"):
             band = Band().fit_held_out(samples, rng)
         elif not self.correct_center:
             shape = BandShape(np.zeros(samples.cells), np.hypot(summary.mean, summary.std), "root mean square")
-            band = HeldOutFit(shape, samples, shape.place)
+            band = HeldOutFit(shape, samples, lambda batch: shape.place(batch.query))
         if few:
             return _chosen(band, f"{len(samples)} fit samples are too few to validate more ({_FEWEST_TO_VALIDATE} do)")
         if (summary.std <= summary.floor).all():

@@ -7,15 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Batch, Query
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
+from zonoform.errors import InputError
 from zonoform.shapes.adaptive.method import AdaptiveHeldOutFit
 from zonoform.shapes.adaptive.neighbors import choose_neighbors, fit_embeddings, joined_coordinates
 from zonoform.shapes.adaptive.scale_fit import Neighborhood, fit_scale, kept_neighbors
 from zonoform.shapes.adaptive.scale_model import SCALE_ROUNDING, ScaleFeatures, ScaleModel, absolute_float32
 from zonoform.shapes.adaptive.shape import AdaptiveRegion
-from zonoform.shapes.base import Bounds, HeldOutFit, Region, Shape, deviations, tightest
+from zonoform.shapes.base import Bounds, HeldOutFit, Method, Region, Shape, deviations, tightest
 from zonoform.shapes.combined.decompositions import decompositions
 from zonoform.shapes.enclosure import Enclosure, Matrix, apply
 from zonoform.shapes.statistics.moments import Moments, rounding_floor
@@ -39,9 +40,9 @@ class QuantityView(Stored, tag="quantity-view"):
     def _absolute(self) -> Matrix:
         return abs(self.matrix)
 
-    def features(self, field: Region, batch: Batch) -> ScaleFeatures:
+    def features(self, field: Region, query: Query) -> ScaleFeatures:
         """The predicted values, and what an adaptive band makes of the cells that they rest on."""
-        fields: list[Floats] = [apply(self.matrix, batch.prediction) - self.mean]
+        fields: list[Floats] = [apply(self.matrix, query.prediction) - self.mean]
         if isinstance(field, AdaptiveRegion):
             fields.append(apply(self._absolute, field.scale))
             if field.baseline is not None:
@@ -58,26 +59,26 @@ class DeclaredShape(Shape, tag="declared-shape", stored_as={"scale_models": "spr
     views: tuple[QuantityView, ...]
     scale_models: tuple[ScaleModel, ...]
 
-    def place(self, batch: Batch) -> Region:
-        return _DeclaredRegion(self, self.field.place(batch), batch)
+    def place(self, query: Query) -> Region:
+        return _DeclaredRegion(self, self.field.place(query), query)
 
     def describe(self) -> str:
         return self.field.describe()
 
-    def bounder(self, matrix: Matrix) -> Callable[[Region, float], Bounds]:
+    def bounder(self, matrix: Matrix) -> Callable[[Region, Floats], Bounds]:
         # Writing `matrix = factors @ declared + rest` lets a quantity's tight bounds stand in for the cells' own.
         found = [
             (number, *route) for number, view in enumerate(self.views) for route in decompositions(matrix, view.matrix)
         ]
 
-        def bounds(region: Region, threshold: float) -> Bounds:
+        def bounds(region: Region, thresholds: Floats) -> Bounds:
             assert isinstance(region, _DeclaredRegion)
-            candidates, middle = [region.bounds(threshold, matrix)], apply(matrix, region.core)
+            candidates, middle = [region.bounds(thresholds, matrix)], apply(matrix, region.core)
             for number, factors, rest in found:
-                reach = threshold * apply(abs(factors), region.scale(number))
+                reach = thresholds[:, None] * apply(abs(factors), region.scale(number))
                 lower = upper = middle
                 if rest is not None:
-                    lower, upper = (middle - apply(rest, region.core) + b for b in region.bounds(threshold, rest))
+                    lower, upper = (middle - apply(rest, region.core) + b for b in region.bounds(thresholds, rest))
                 candidates.append((lower - reach, upper + reach))
             return tightest(candidates)
 
@@ -97,7 +98,7 @@ class DeclaredShape(Shape, tag="declared-shape", stored_as={"scale_models": "spr
 class _DeclaredRegion(Region):
     shape: DeclaredShape
     field: Region
-    batch: Batch
+    query: Query
 
     @property
     def core(self) -> Floats:
@@ -105,7 +106,7 @@ class _DeclaredRegion(Region):
 
     def scale(self, number: int) -> Floats:
         return self.shape.scale_models[number].scale(
-            self.batch, self.shape.views[number].features(self.field, self.batch)
+            self.query, self.shape.views[number].features(self.field, self.query)
         )
 
     def score(self, errors: Floats) -> Floats:
@@ -114,12 +115,21 @@ class _DeclaredRegion(Region):
             scores = np.maximum(scores, np.abs(apply(view.matrix, residuals) / self.scale(number)).max(axis=1))
         return scores
 
-    def enclosures(self, threshold: float) -> list[Enclosure]:
-        return self.field.enclosures(threshold * self.shape.weight)
+    def enclosures(self, thresholds: Floats) -> list[Enclosure]:
+        return self.field.enclosures(thresholds * self.shape.weight)
 
 
-def declare(field: HeldOutFit, matrices: Sequence[Matrix], rng: np.random.Generator) -> DeclaredShape:
-    """Add a scored part for each `(m, cells)` matrix to a field's shape. All parts miss about equally often."""
+def declare(method: Method, samples: Samples, matrices: Sequence[Matrix], rng: np.random.Generator) -> DeclaredShape:
+    """The shape of `method` with a scored part for each `(m, cells)` matrix. All parts miss about equally often."""
+    if getattr(method, "cell_fraction", None):
+        raise InputError("A band with cell_fraction bounds no single cell, and so no quantity. Drop one of them.")
+    if len(samples) < FEWEST_SAMPLES:
+        raise InputError(
+            f"Declared quantities need at least {FEWEST_SAMPLES} samples to fit on, got {len(samples)}.",
+            "Add samples, or use `interval` on the sets.",
+            shell="Add samples, or give --quantity to predict.",
+        )
+    field = method.fit_held_out(samples, rng)
     samples = field.samples if len(field.samples) <= MOST_SAMPLES else field.samples.split(MOST_SAMPLES, rng)[0]
     samples, place = samples.remembering(), _remembered(field.place)
     rows = sum(matrix.shape[0] for matrix in matrices)
@@ -159,7 +169,7 @@ def _neighborhood(samples: Samples, place: Callable[[Batch], Region], rng: np.ra
     )
     coordinates, residuals = samples.scan(
         "Sketching the errors",
-        lambda batch: (joined_coordinates(embeddings, batch), deviations(place(batch), batch)[:, probes]),
+        lambda batch: (joined_coordinates(embeddings, batch.query), deviations(place(batch), batch)[:, probes]),
         [STACK, STACK],
     )
     sizes = np.abs(residuals).mean(axis=0)
@@ -184,7 +194,7 @@ def _fit_part(
     view = QuantityView(matrix, values.mean, float((sizes / len(samples) + floor).mean()))
 
     def held_out(batch: Batch) -> tuple[Floats, ScaleFeatures]:
-        return residuals(batch), batch.remember(view, lambda: view.features(place(batch), batch))
+        return residuals(batch), batch.remember(view, lambda: view.features(place(batch), batch.query))
 
     fit = fit_scale(samples, around, held_out, np.array([view.unit]), floor, even_coverage)
     scale = fit.held_out_scale(cross_fit=True)

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Batch, Query
 from zonoform.blocks.samples import Samples
 from zonoform.errors import InputError
 from zonoform.shapes.adaptive.method import AdaptiveHeldOutFit
 from zonoform.shapes.base import Method, Region, Shape, deviations, typical_threshold
 from zonoform.shapes.enclosure import Enclosure
+from zonoform.shapes.registry import named_method
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +30,11 @@ class IntersectionRegion(Region):
         moved = [errors, *(errors - self.core + part.core for part in self.parts[1:])]
         return np.asarray(np.max([p.score(e) / w for p, e, w in zip(self.parts, moved, self.weights, strict=True)], 0))
 
-    def enclosures(self, threshold: float) -> list[Enclosure]:
+    def enclosures(self, thresholds: Floats) -> list[Enclosure]:
         return [
             replace(enclosure, center=enclosure.center + (self.core - part.core))
             for part, weight in zip(self.parts, self.weights, strict=True)
-            for enclosure in part.enclosures(threshold * weight)
+            for enclosure in part.enclosures(thresholds * weight)
         ]
 
 
@@ -44,8 +45,8 @@ class IntersectionShape(Shape, tag="intersection-shape"):
     parts: tuple[Shape, ...]
     weights: tuple[float, ...]
 
-    def place(self, batch: Batch) -> Region:
-        return IntersectionRegion(tuple(part.place(batch) for part in self.parts), self.weights)
+    def place(self, query: Query) -> Region:
+        return IntersectionRegion(tuple(part.place(query) for part in self.parts), self.weights)
 
     def describe(self) -> str:
         return "intersection of " + " and ".join(f"[{part.describe()}]" for part in self.parts)
@@ -76,8 +77,6 @@ class Intersection(Method, tag="intersection"):
     takes_scale = True
 
     def __post_init__(self) -> None:
-        from zonoform.shapes.registry import resolve_method
-
         if isinstance(self.parts, str) or not isinstance(self.parts, Sequence) or len(self.parts) < 2:
             raise InputError(f"An intersection needs a list of two or more methods, got {self.parts!r}.")
         object.__setattr__(self, "parts", tuple(resolve_method(part) for part in self.parts))
@@ -104,4 +103,11 @@ class Intersection(Method, tag="intersection"):
 
 
 def _residuals(place: Callable[[Batch], Region]) -> Callable[[Batch], Batch]:
-    return lambda batch: replace(batch, errors=deviations(place(batch), batch), _memo={})
+    return lambda batch: replace(batch, errors=deviations(place(batch), batch))
+
+
+def resolve_method(method: object) -> Method:
+    """The method that a name stands for, or `method` itself. Names joined by `+` mean their intersection."""
+    if isinstance(method, str) and "+" in method:
+        return Intersection([name.strip() for name in method.split("+")])
+    return method if isinstance(method, Method) else named_method(method)

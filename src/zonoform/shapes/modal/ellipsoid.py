@@ -37,8 +37,9 @@ class GlobalEllipsoid(ModalMethod, tag="ellipsoid"):
     With every mode kept this is the global ellipsoid of Messoudi et al. (2022).
 
     Args:
-        modes: As for `RotatedBox`.
-        variance: As for `RotatedBox`.
+        modes: How many modes to keep, at most.
+        variance: Or the share of the variance to keep. With neither, 99%; or every mode when there are at most 32
+            outputs and at least four samples for each.
     """
 
     standardizes = True

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Query
 from zonoform.blocks.samples import Samples
 from zonoform.checks import check_share, exact_level
 from zonoform.errors import InputError
@@ -42,9 +42,9 @@ class LocalBody(Body, tag="local-ellipsoid-body"):
 
     round = True
 
-    def placed(self, batch: Batch) -> "LocalBody":
-        queries = self.embedding.embed(batch)[0]
-        parts = [self._covariances(queries[i : i + _QUERIES_AT_ONCE]) for i in range(0, len(batch), _QUERIES_AT_ONCE)]
+    def placed(self, query: Query) -> "LocalBody":
+        queries = self.embedding.embed(query)[0]
+        parts = [self._covariances(queries[i : i + _QUERIES_AT_ONCE]) for i in range(0, len(query), _QUERIES_AT_ONCE)]
         return LocalBody(**{**vars(self), "factors": np.linalg.cholesky(np.concatenate(parts))})
 
     def _covariances(self, queries: Floats) -> Floats:
@@ -85,8 +85,8 @@ class LocalEllipsoid(ModalMethod, tag="local-ellipsoid"):
     """An ellipsoid for each sample: `locality` of the covariance of its neighbours in `X`, plus the rest of the global.
 
     Args:
-        modes: As for `RotatedBox`, but without it no more than 32 are kept.
-        variance: As for `RotatedBox`.
+        modes: How many modes to keep, at most. Without it, no more than 32.
+        variance: Or the share of the variance to keep; by default 99%.
         neighbors: The share of the fit samples that count as near. Of more than 4,000, that many are drawn.
         locality: The weight of the neighbours' covariance, below 1.
     """
@@ -117,7 +117,7 @@ class LocalEllipsoid(ModalMethod, tag="local-ellipsoid"):
         )
         references = samples.subset(chosen)
         embedding = fit_embedding(references, "X", _INPUT_MODES, rng, each_column=True)
-        points = references.stack("Placing the inputs", lambda batch: embedding.embed(batch)[0])
+        points = references.stack("Placing the inputs", lambda batch: embedding.embed(batch.query)[0])
         neighbors = min(len(points), max(2, math.ceil(round(self.neighbors * len(points), 9))))
         whitened = coefficients[chosen] / radii
         return LocalBody(embedding, points, whitened, radii, np.zeros(len(radii)), neighbors, float(self.locality))

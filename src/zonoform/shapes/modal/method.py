@@ -39,7 +39,7 @@ class ModalMethod(Method):
 
     def __post_init__(self) -> None:
         if self.modes is not None and self.variance is not None:
-            raise InputError("modes and variance both say how many modes to keep. Give one of them.")
+            raise InputError("modes= and variance= both say how many modes to keep. Give one of them.")
         if self.modes is not None:
             check_count("modes", self.modes, 1)
         if self.variance is not None:
@@ -129,7 +129,7 @@ def _weigh(frame: ModalFrame, body: Body, held: Samples, summary: ErrorSummary) 
 
     def measure(batch: Batch) -> tuple[Floats, Floats]:
         coefficients, remainder = frame.split(batch.errors)
-        return body.placed(batch).score(coefficients), column_squares(remainder)
+        return body.placed(batch.query).score(coefficients), column_squares(remainder)
 
     scores, squares = held.scan("Measuring the remainder", measure, [STACK, np.add])
     count, spread = len(held), (summary.std / frame.unit) ** 2

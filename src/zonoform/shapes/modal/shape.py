@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Query
 from zonoform.blocks.tiles import strips
 from zonoform.shapes.base import Region, Shape
 from zonoform.shapes.enclosure import Enclosure, Spine
@@ -38,7 +38,7 @@ class Body(Stored, ABC):
     def log_volume(self) -> Floats | float:
         """The logarithm of the volume at threshold 1."""
 
-    def placed(self, batch: Batch) -> "Body":
+    def placed(self, query: Query) -> "Body":
         """The body for these samples."""
         return self
 
@@ -49,7 +49,7 @@ class Body(Stored, ABC):
 
     @property
     def needs(self) -> frozenset[str]:
-        """As for a shape."""
+        """The covariates that must come with every sample."""
         return frozenset()
 
 
@@ -100,8 +100,8 @@ class ModalShape(Shape, tag="modal-shape"):
     remainder_scale: Floats | None
     variance: float
 
-    def place(self, batch: Batch) -> Region:
-        return _ModalRegion(self, self.body.placed(batch))
+    def place(self, query: Query) -> Region:
+        return _ModalRegion(self, self.body.placed(query))
 
     def describe(self) -> str:
         count = len(self.frame.basis)
@@ -143,8 +143,8 @@ class _ModalRegion(Region):
         np.abs(remainder, out=remainder)
         return np.asarray(np.maximum(self.body.score(coefficients) / shape.weight, remainder.max(axis=1)))
 
-    def enclosures(self, threshold: float) -> list[Enclosure]:
-        shape, stretch = self.shape, threshold * self.shape.weight
+    def enclosures(self, thresholds: Floats) -> list[Enclosure]:
+        shape, stretch = self.shape, thresholds[:, None] * self.shape.weight
         center = self.core + stretch * shape.frame.restore(self.body.center - self.body.core)
         if shape.remainder_scale is None:
             # Projecting on the modes and back moves each cell by rounding on the scale of the whole field.
@@ -153,17 +153,15 @@ class _ModalRegion(Region):
             )
             radius = 1e-14 * size * shape.frame.unit
         else:
-            radius = threshold * shape.remainder_scale * shape.frame.unit
+            radius = thresholds[:, None] * shape.remainder_scale * shape.frame.unit
         factors = self.body.sample_factors
         return [
-            Enclosure(
-                center, radius[None], shape.spine if factors is None else replace(shape.spine, factor=factors), stretch
-            )
+            Enclosure(center, radius, shape.spine if factors is None else replace(shape.spine, factor=factors), stretch)
         ]
 
-    def log_volume(self, threshold: float) -> Floats | None:
+    def log_volume(self, thresholds: Floats) -> Floats | None:
         shape = self.shape
         if shape.remainder_scale is not None:
             return None
-        growth = len(shape.frame.basis) * np.log(threshold * shape.weight) + np.log(shape.frame.unit).sum()
+        growth = len(shape.frame.basis) * np.log(thresholds * shape.weight) + np.log(shape.frame.unit).sum()
         return np.atleast_1d(self.body.log_volume() + growth)

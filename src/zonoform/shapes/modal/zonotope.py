@@ -51,9 +51,10 @@ class HullZonotope(BoxMethod, tag="zonotope"):
     """A zonotope around the convex hull of the errors on their leading modes, with a box on the other kept modes.
 
     Args:
-        modes: As for `RotatedBox`.
-        variance: As for `RotatedBox`.
-        depth: As for `RotatedBox`.
+        modes: How many modes to keep, at most.
+        variance: Or the share of the variance to keep. With neither, 99%; or every mode when there are at most 32
+            outputs and at least four samples for each.
+        depth: How the core is chosen among the fit samples.
         hull_modes: How many modes the hull is taken on, from 1 to 6. Its facets multiply with each one.
         max_directions: The most generators on those modes. By default, as many as keep the fit fast.
     """

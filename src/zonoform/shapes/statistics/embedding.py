@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
+from zonoform.blocks.batch import Query
 from zonoform.blocks.samples import Samples
 from zonoform.shapes.statistics.modes import leading_modes
 from zonoform.shapes.statistics.moments import Moments, group_rms, rounding_floor
@@ -34,23 +34,23 @@ class Embedding(Stored, tag="embedding"):
     basis: Floats
     spread: Floats
 
-    def standardize(self, batch: Batch) -> Floats:
+    def standardize(self, query: Query) -> Floats:
         """The batch's values less `mean`, over `unit`."""
-        standard = _values(batch, self.source) - self.mean
+        standard = _values(query, self.source) - self.mean
         standard /= self.unit
         return standard
 
-    def embed(self, batch: Batch) -> tuple[Floats, Floats]:
+    def embed(self, query: Query) -> tuple[Floats, Floats]:
         """The coordinates `(b, k)`, and the length `(b,)` of what they leave out."""
 
         def compute() -> tuple[Floats, Floats]:
-            standard = self.standardize(batch)
+            standard = self.standardize(query)
             points = standard @ self.basis.T
             whole = np.einsum("ij,ij->i", standard, standard)
             # The difference cancels, so it is blurred at a level well above its rounding.
             return points, np.sqrt(np.maximum(whole - (points**2).sum(axis=1), 0) + 1e-7 * whole)
 
-        return batch.remember(self, compute)
+        return query.remember(self, compute)
 
 
 def fit_embedding(
@@ -58,7 +58,7 @@ def fit_embedding(
 ) -> Embedding:
     """Up to `count` components. Each channel is standardized, or `each_column`."""
     stage = "Comparing the inputs" if source == "X" else "Comparing the predictions"
-    (moments,) = samples.scan(stage, lambda batch: (Moments.of(_values(batch, source)),), [Moments.merge])
+    (moments,) = samples.scan(stage, lambda batch: (Moments.of(_values(batch.query, source)),), [Moments.merge])
     grid = samples.intake.input_grid if source == "X" else samples.grid
     assert grid is not None
     floor = rounding_floor(np.abs(moments.mean) + moments.std)
@@ -70,7 +70,9 @@ def fit_embedding(
     plain = Embedding(source, moments.mean, unit, np.empty((0, grid.cells)), np.empty(0))
     if not varying.any():
         return plain
-    modes = leading_modes(samples, plain.standardize, min(count, min(len(samples), grid.cells) + 4), rng, stage)
+    modes = leading_modes(
+        samples, lambda batch: plain.standardize(batch.query), min(count, min(len(samples), grid.cells) + 4), rng, stage
+    )
     keep = int((modes.energy > _FAINTEST * modes.energy[0]).sum())
     return Embedding(source, moments.mean, unit, modes.basis[:keep], np.sqrt(modes.energy[:keep] / len(samples)))
 
@@ -83,7 +85,5 @@ def distances(first: Floats, second: Floats) -> Floats:
     return np.asarray(np.sqrt(np.maximum(squares, 0, out=squares), out=squares))
 
 
-def _values(batch: Batch, source: str) -> Floats:
-    values = batch.inputs if source == "X" else batch.prediction
-    assert values is not None
-    return values
+def _values(query: Query, source: str) -> Floats:
+    return query.prediction if source == "y_pred" else query.covariates[source]

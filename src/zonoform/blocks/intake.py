@@ -1,0 +1,145 @@
+"""The checks that raw rows pass on their way into a batch."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Final
+
+import numpy as np
+
+from zonoform._types import Bools, Floats, Indices
+from zonoform.blocks.batch import Batch, Query
+from zonoform.errors import InputError
+from zonoform.fields.grid import Grid
+
+# Squares of larger errors overflow.
+_LARGEST = 1e150
+_MIXED_AT_ONCE: Final = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Intake:
+    """Turns raw rows into a `Batch`: drops masked cells and refuses, or stands in for, stray missing values.
+
+    Attributes:
+        grid: The field's cells in use.
+        input_grid: The same for `X`, if there is one.
+        locate: For each input, from a flat index to the cell's name in a message.
+        stand_ins: None to refuse stray missing values. Else the values that replace them, for `errors`, `y_pred`
+            and `X`; where there is none, zero.
+    """
+
+    grid: Grid
+    input_grid: Grid | None
+    locate: Mapping[str, Callable[[int], str]]
+    stand_ins: Mapping[str, Floats] | None = None
+
+    def batch(self, rows: Indices, raw: Mapping[str, Floats]) -> Batch:
+        """The batch of the samples `rows`, from the flat rows of `y_pred` and any of `y_true`, `X` and `scale`."""
+        prediction = self.grid.select(raw["y_pred"])
+        errors: Floats = np.empty((len(rows), 0))
+        fingerprints, known, observed = np.empty(0, complex), None, None
+        if "y_true" not in raw:
+            prediction, known = self._complete("y_pred", prediction, rows, self.grid)
+            observed = known
+        else:
+            truth = self._truth(raw["y_true"], rows)
+            errors, mixed = _subtract(truth, prediction)
+            # One bad value spoils its sample's sum, so clean data is not searched cell by cell.
+            if not (np.abs(mixed) < _LARGEST).all():
+                self._complete("y_true", truth, rows, self.grid)
+                prediction, known = self._complete("y_pred", prediction, rows, self.grid)
+                errors, observed = self._mend(errors, rows)
+                mixed = _mix(errors * observed)
+            shown = slice(None, None, 1 + prediction.shape[1] // 61)
+            seen = prediction[:, shown] if observed is None else prediction[:, shown] * observed[:, shown]
+            fingerprints = mixed + 1j * _mix(seen.astype(float))
+        covariates = {}
+        if "X" in raw and self.input_grid is not None:
+            covariates["X"] = self._complete("X", self.input_grid.select(raw["X"]), rows, self.input_grid)[0]
+        if "scale" in raw:
+            covariates["scale"] = self._scale(raw["scale"], rows, observed)
+        return Batch(rows, Query(prediction, covariates, known), errors, observed, fingerprints)
+
+    def _truth(self, truth: Floats, rows: Indices) -> Floats:
+        if self.grid.keep is not None and self.stand_ins is None:
+            present = ~np.isnan(truth) & ~self.grid.keep
+            if present.any():
+                raise InputError(
+                    f"y_true has a value {self._place('y_true', present, rows, None)}, which was missing in every "
+                    "fit sample, so the sets say nothing there.",
+                    "Mask that cell here too, or fit with missing='skip' to leave such cells out.",
+                    shell="Mask that cell here too, or calibrate with --missing skip to leave such cells out.",
+                )
+        return self.grid.select(truth)
+
+    def _mend(self, errors: Floats, rows: Indices) -> tuple[Floats, Bools]:
+        missing = np.isnan(errors)
+        if (huge := np.abs(errors) >= _LARGEST / errors.shape[1] / 2).any():
+            raise InputError(
+                f"The error {self._place('y_true', huge, rows, self.grid)} is {errors[huge][0]:.3g}, too large to "
+                "work with. If it comes from a fill value, replace that with NaN; else change the units."
+            )
+        return np.where(missing, (self.stand_ins or {}).get("errors", 0.0), errors), ~missing
+
+    def _complete(self, name: str, values: Floats, rows: Indices, grid: Grid) -> tuple[Floats, Bools | None]:
+        """`values` with stand-ins for what is missing, and where they are not stand-ins."""
+        finite = np.isfinite(values)
+        if finite.all():
+            return values, None
+        if (infinite := np.isinf(values)).any():
+            raise InputError(
+                f"{name} is infinite {self._place(name, infinite, rows, grid)}. Mend the run that made it, or remove "
+                "such samples by a rule that you will also apply to new ones."
+            )
+        if self.stand_ins is None:
+            raise InputError(
+                f"{name} is missing (NaN) {self._place(name, ~finite, rows, grid)}. Only cells that are missing in "
+                "every fit sample are left out as a mask.",
+                "Fill or remove the value, or fit with missing='skip' to score each sample on its observed cells.",
+                shell="Fill or remove the value, or calibrate with --missing skip to score the observed cells.",
+            )
+        return np.where(finite, values, self.stand_ins.get(name, 0.0)), finite
+
+    def _scale(self, scale: Floats, rows: Indices, observed: Bools | None) -> Floats:
+        grid = self.grid if scale.shape[1] > 1 else None
+        scale = (scale if grid is None else grid.select(scale)).astype(float)
+        if observed is not None and grid is not None:
+            scale[~observed & np.isnan(scale)] = 0
+        if (bad := ~(np.isfinite(scale) & (scale >= 0))).any():
+            raise InputError(
+                f"scale is {scale[bad][0]} {self._place('scale', bad, rows, grid)}. It must be finite and not "
+                "negative: pass a spread, such as an ensemble's standard deviation."
+            )
+        return scale
+
+    def _place(self, name: str, bad: Bools, rows: Indices, grid: Grid | None) -> str:
+        row, cell = divmod(int(bad.argmax()), bad.shape[1])
+        if grid is not None and grid.keep is not None:
+            cell = int(np.flatnonzero(grid.keep)[cell])
+        if (bad.shape[1] if grid is None else grid.all_cells) == 1:
+            return f"in sample {rows[row]}"
+        return f"in sample {rows[row]}, cell {self.locate[name](cell)}"
+
+
+def _subtract(truth: Floats, prediction: Floats) -> tuple[Floats, Floats]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        # Faster than a subtraction that has to widen both sides.
+        errors = np.array(truth, float, order="C")
+        errors -= prediction
+        return errors, _mix(errors)
+
+
+def _mix(values: Floats) -> Floats:
+    # Not BLAS: its rounding depends on a row's place in the block. So does that of einsum on a longer run.
+    values, weights, mixed = np.ascontiguousarray(values), _mixing_weights(values.shape[1]), np.zeros(len(values))
+    for start in range(0, len(weights), _MIXED_AT_ONCE):
+        run = slice(start, start + _MIXED_AT_ONCE)
+        mixed += np.einsum("ij,j->i", values[:, run], weights[run])
+    return mixed
+
+
+@lru_cache(maxsize=2)
+def _mixing_weights(count: int) -> Floats:
+    # Exact operations alone, so that every machine and NumPy release gives the same weights.
+    return np.asarray(1 + (np.arange(1, count + 1) * 0.6180339887498949) ** 2 % 1)

@@ -1,0 +1,92 @@
+"""The raw rows of some samples, and how they are cut into blocks."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from zonoform._types import Indices
+from zonoform.blocks import progress
+from zonoform.blocks.intake import Intake
+from zonoform.blocks.scan import Raw, ordered_pieces
+from zonoform.fields.grid import Grid
+from zonoform.fields.rows import Rows
+from zonoform.memory import require_memory
+
+# Blocks of this many values stay in the processor's cache; with fewer rows than this, matrix products run slowly.
+_CACHE_VALUES = 2**17
+_PRODUCT_ROWS = 128
+# The least that any pass holds at once: so many arrays of a block, and so many fields for its results.
+_BLOCK_ARRAYS = 4
+_RESULT_FIELDS = 14
+
+
+@dataclass(frozen=True, eq=False)
+class RowBlocks:
+    """Rows that are read only when a pass needs them.
+
+    Attributes:
+        sources: `y_pred`, and any of `y_true` and the covariates.
+        intake: What makes a batch of their rows.
+        rows: Which of their rows belong to this set.
+        block_mb: The most that one array of a block may take, though a block always holds a whole field.
+    """
+
+    sources: Mapping[str, Rows]
+    intake: Intake
+    rows: Indices
+    block_mb: float
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A step of a pass refers to its samples, which would send every field to every worker.")
+
+    @property
+    def grid(self) -> Grid:
+        """Where the cells lie."""
+        return self.intake.grid
+
+    @property
+    def cells(self) -> int:
+        """The number of cells in use."""
+        return self.grid.cells
+
+    @property
+    def width(self) -> int:
+        """The length of the longest raw row."""
+        return max(self.grid.all_cells, self.intake.input_grid.all_cells if self.intake.input_grid else 0)
+
+    @property
+    def on_cluster(self) -> bool:
+        """Whether passes run through Dask."""
+        return any(source.dask is not None for source in self.sources.values())
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether passes touch neither a file nor a cluster."""
+        return all(source.in_memory for source in self.sources.values())
+
+    @property
+    def block_rows(self) -> int:
+        """The samples in one block."""
+        width = self.width
+        most = int(self.block_mb * 2**20 / 8) // width
+        if not self.in_memory:
+            return max(1, min(most, 8 * _PRODUCT_ROWS))
+        return max(1, min(most, max(_PRODUCT_ROWS, _CACHE_VALUES // max(width, 64))))
+
+    def pass_values(self) -> int:
+        """About how many float64 values the simplest pass holds at once."""
+        return (_BLOCK_ARRAYS * min(self.block_rows, len(self)) + _RESULT_FIELDS) * self.width
+
+    def _pieces(self, stage: str, size: int) -> Iterator[tuple[Indices, Indices | slice]]:
+        remedy = "Lower block_mb." if min(self.block_rows, len(self)) > 1 else "Use a coarser grid or fewer variables."
+        require_memory(self.pass_values(), f"A pass over fields of {self.width:,} cells", remedy)
+        for number, piece in enumerate(ordered_pieces(self.rows, size)):
+            progress.report(stage, number * size, len(self))
+            yield piece
+        progress.report(stage, len(self), len(self))
+
+    def _read(self, index: Indices | slice) -> Raw:
+        return {name: source.read(index) for name, source in self.sources.items()}

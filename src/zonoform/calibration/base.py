@@ -1,0 +1,90 @@
+"""What every calibrator does: from the scores of other samples to a threshold for each new one, and its promise."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from zonoform._types import Bools, Floats
+from zonoform.blocks.samples import Samples
+from zonoform.stored import Stored, to_state
+
+
+@dataclass(frozen=True)
+class Level:
+    """The promise that a user asks for. The fields are the arguments of `predict_set` of the same names."""
+
+    confidence_level: float = 0.9
+    reliability: float | None = None
+
+
+@dataclass(frozen=True)
+class CoverageCheck:
+    """Whether test samples agree with a promise.
+
+    Attributes:
+        chance_range: Where 95% of measured coverages fall if the promise holds.
+        failed: Whether coverage is lower than chance explains.
+        shift_p_value: The p-value of a test of the new scores against the calibration scores.
+        warnings: The reasons for doubt, as sentences.
+    """
+
+    chance_range: tuple[float, float]
+    failed: bool
+    shift_p_value: float
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrator(Stored, ABC):
+    """A kind of promise. It goes with any shape, of which it sees nothing but scores.
+
+    Attributes:
+        scores: Those of the calibration samples, in the order of the samples.
+        tolerance: Scores this close, relatively, count as tied.
+    """
+
+    scores: Floats
+    tolerance: float
+
+    @abstractmethod
+    def thresholds(self, level: Level, samples: Samples) -> Floats:
+        """The largest score that a member may have, for each of the new `samples`. Refuses a level it cannot serve."""
+
+    @abstractmethod
+    def p_values(self, scores: Floats, samples: Samples) -> Floats:
+        """The conformal p-value of each of `samples`, which have these `scores`."""
+
+    @abstractmethod
+    def promise(self, level: Level, event: str) -> str:
+        """The guarantee in a sentence, for an `event` such as "The whole field is in its set"."""
+
+    @abstractmethod
+    def samples_needed(self, level: Level) -> int:
+        """The fewest calibration samples that serve `level`."""
+
+    @abstractmethod
+    def chance_range(self, level: Level, samples: Samples) -> tuple[float, float]:
+        """Where 95% of the coverages that are measured on test samples like these fall, if the promise holds."""
+
+    @abstractmethod
+    def check_coverage(self, level: Level, inside: Bools, scores: Floats, samples: Samples) -> CoverageCheck:
+        """Test the promise and its assumption on `samples`, which have these `scores` and are `inside` their sets."""
+
+    def shared_threshold(self, level: Level, thresholds: Floats) -> float | Floats:
+        """`thresholds` as users see them: one number if they are all the same."""
+        return float(thresholds[0]) if len(np.unique(thresholds)) == 1 else thresholds.copy()
+
+    def serves(self, level: Level) -> bool:
+        """Whether there are calibration samples enough for `level`."""
+        return self.samples_needed(level) <= len(self.scores)
+
+    def state(self) -> dict[str, Any]:
+        """Its entries in a model file."""
+        return {"scores": np.empty(0), "calibrator": to_state(self)}
+
+
+def percent(share: float) -> str:
+    """A probability as it appears in a promise."""
+    return f"{100 * float(share):.6g}%"

@@ -1,0 +1,116 @@
+"""The one way to go through sets. The public classes, `evaluate` and the report all ask their questions here."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from zonoform._types import Array, Floats
+from zonoform.blocks.batch import Batch
+from zonoform.blocks.samples import Samples, Step
+from zonoform.blocks.scan import STACK, Merge
+from zonoform.calibration.base import Level, percent
+from zonoform.errors import InputError
+from zonoform.fields.rows import Rows, match_samples
+from zonoform.prediction.batch_sets import BatchSets
+from zonoform.prediction.predictor import Predictor
+
+SetsStep = Callable[[BatchSets], tuple[Any, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class LazySets:
+    """A set for each of some samples, worked out a batch at a time when a pass asks for it.
+
+    Attributes:
+        samples: Every row of their sources. They have truths only after `with_truths`.
+        thresholds: One for each sample.
+        single: Whether one sample was selected by number, so that results have no sample axis.
+    """
+
+    predictor: Predictor
+    samples: Samples
+    level: Level
+    thresholds: Floats
+    single: bool = False
+
+    @classmethod
+    def of(cls, predictor: Predictor, samples: Samples, level: Level) -> "LazySets":
+        """The sets of `samples`. What is in memory is copied, since they are worked out later, and checked at once."""
+        thresholds = predictor.calibrator.thresholds(level, samples)
+        samples = replace(samples, sources={name: rows.frozen() for name, rows in samples.sources.items()})
+        if samples.in_memory:
+            samples.stack("Checking the predictions", lambda batch: batch.rows)
+        return cls(predictor, samples, level, thresholds)
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    @property
+    def predictions(self) -> Rows:
+        """The user's predictions of these samples, which know their labels."""
+        return self.samples.sources["y_pred"]
+
+    @property
+    def promise(self) -> str:
+        """The guarantee in a sentence."""
+        event = "The whole field is in its set"
+        if (fraction := self.predictor.shape.cell_fraction) is not None:
+            event = f"At least {percent(fraction)} of a field's cells, not the whole field, are within bounds"
+        elif self.predictor.domain.stand_ins is not None:
+            event = "All observed cells of a field are within their bounds"
+        return self.predictor.calibrator.promise(self.level, event)
+
+    def at(self, confidence_level: float, reliability: float | None = None) -> "LazySets":
+        """The same samples at another level, with this one's reliability unless that is given."""
+        reliability = self.level.reliability if reliability is None else reliability
+        level = replace(self.level, confidence_level=confidence_level, reliability=reliability)
+        return replace(self, level=level, thresholds=self.predictor.calibrator.thresholds(level, self.samples))
+
+    def take(self, index: Any) -> "LazySets":
+        """The samples `index` of these: a number, a slice, numbers or a mask."""
+        if self.single:
+            raise IndexError("This is the set of one sample, and has no sample axis to index.")
+        if isinstance(index, tuple) or np.ndim(chosen := np.arange(len(self))[index]) > 1:
+            raise IndexError("Sets are indexed by sample alone. To pick cells, index lower or upper, or use map.")
+        places = np.atleast_1d(chosen)
+        samples = self.samples.subset(places).alone()
+        return replace(self, samples=samples, thresholds=self.thresholds[places], single=np.ndim(chosen) == 0)
+
+    def with_truths(self, y_true: Any) -> "LazySets":
+        """These sets, whose passes also see the true fields."""
+        if y_true is None:
+            raise InputError("y_true is None. Pass the fields to test, shaped like the predictions.")
+        domain, reference = self.predictor.domain, self.predictions
+        truth = domain.layout.rows(y_true, "y_true", single=self.single, sample_dim=reference.sample_dim)
+        sources = {**self.samples.sources, "y_true": match_samples(reference, truth)}
+        return replace(self, samples=domain.samples(sources, self.samples.rows, self.samples.block_mb))
+
+    def scores(self) -> Floats:
+        """The score of each truth."""
+        return self.predictor.score(self.samples)[0] if len(self) else np.empty(0)
+
+    def placed(self, step: SetsStep) -> Step:
+        """`step` as a step of a pass over `samples`."""
+        shape, thresholds = self.predictor.shape, self.thresholds
+        # One threshold lets a shape that is the same for all samples work out its bounds once.
+        shared = thresholds[:1] if (thresholds == thresholds[:1]).all() else None
+
+        def run(batch: Batch) -> tuple[Any, ...]:
+            own = thresholds[batch.rows] if shared is None else shared
+            return step(BatchSets(shape, batch, shape.place(batch.query), own))
+
+        return run
+
+    def scan(self, stage: str, step: SetsStep, merges: Sequence[Merge]) -> tuple[Any, ...]:
+        """One pass: `step` gives a tuple for the sets of each batch, whose items `merges` join."""
+        return self.samples.scan(stage, self.placed(step), merges)
+
+    def stack(self, stage: str, step: Callable[[BatchSets], Array]) -> Array:
+        """One pass that gives something for each sample."""
+        return np.array(self.scan(stage, lambda sets: (step(sets),), [STACK])[0]) if len(self) else np.empty(0)
+
+    def per_sample(self, values: Array) -> Any:
+        """`values`, without the sample axis if one sample was selected by number."""
+        return values[0] if self.single else values
