@@ -1,10 +1,11 @@
 # Every target creates the virtual environment and installs what it needs.
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST ?= $(VENV)/lowest
 PRESET ?= quick
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint format docs bench experiments clean
+.PHONY: demo test test-lowest lint format docs bench experiments clean
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.base
@@ -12,6 +13,10 @@ demo: $(VENV)/.base
 
 test: $(VENV)/.with-dev
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+# The tests again, on the lowest versions that pyproject.toml allows. TESTS picks some of them.
+test-lowest: $(LOWEST)/.base
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -q -n 2 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
@@ -46,4 +51,10 @@ $(VENV)/.base: pyproject.toml
 # One extra of pyproject.toml, by name.
 $(VENV)/.with-%: $(VENV)/.base
 	$(BIN)/python -m pip install -q -c constraints.txt -e '.[$*]'
+	touch $@
+
+$(LOWEST)/.base: pyproject.toml .ci/lowest_versions.py
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest_versions.py dask grib hdf5-filters mesh fem > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/python -m pip install -q -r $(LOWEST)/lowest.txt -e . hypothesis pytest pytest-xdist scikit-learn
 	touch $@
