@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import partial, wraps
@@ -19,6 +18,7 @@ from zonoform.blocks.domain import Domain
 from zonoform.checks import check_count
 from zonoform.errors import InputError
 from zonoform.fields.layout import Segment
+from zonoform.fields.nearest import nearest_cell
 from zonoform.prediction.functionals import Functional, Quantity, goes_by_position
 
 _P = ParamSpec("_P")
@@ -91,7 +91,8 @@ def probe(*index: int | str, variable: str | None = None, **coordinates: Coordin
     Args:
         *index: A whole number for each axis of the field, or the name of a table's column: `probe("pressure")`.
         variable: Which variable, where there are several.
-        **coordinates: In place of `index`, a value for each dimension. Dates and names must match exactly.
+        **coordinates: In place of `index`, a value for each dimension, or a position in the coordinates of a
+            curvilinear grid or of scattered points. Dates and names must match exactly.
 
     Returns:
         A quantity with one number for each sample.
@@ -102,7 +103,7 @@ def probe(*index: int | str, variable: str | None = None, **coordinates: Coordin
     def build(field: _Field) -> Functional:
         named = len(index) == 1 and isinstance(index[0], str) and len(field.segment.dims or ()) == 1
         labels = dict(zip(field.segment.dims or (), index, strict=True)) if named else coordinates
-        place = field.nearest(labels) if labels else index
+        place = nearest_cell(field.segment, field.domain.layout.coordinates, labels, field.name) if labels else index
         if len(place) != len(field.segment.shape) or not all(isinstance(number, Integral) for number in place):
             raise InputError(f"{field.name} needs a whole number for each axis of {field.segment.shape}, got {place}.")
         return Functional(field.picks(field.select(place)), True)
@@ -227,28 +228,6 @@ class _Field:
             return int(axis) % count
         raise InputError(
             f"{self.name} names the axis {axis!r}, but the field has the axes {dims or tuple(range(count))}."
-        )
-
-    def nearest(self, coordinates: dict[str, Any]) -> tuple[int, ...]:
-        dims, known = self.segment.dims or (), self.domain.layout.coords
-        if set(coordinates) != set(dims) or not set(dims) <= set(known):
-            remedy = f"Give exactly {', '.join(dims)}" if dims and set(dims) <= set(known) else "Give indices"
-            raise InputError(f"{self.name} gives {', '.join(coordinates)}, which do not name one cell. {remedy}.")
-        return tuple(self._nearest(dim, known[dim], coordinates[dim]) for dim in dims)
-
-    def _nearest(self, dim: str, values: Any, wanted: Any) -> int:
-        if values.dtype.kind in "iuf" and isinstance(wanted, Real):
-            apart = np.abs(values.astype(float) - float(wanted))
-            # Coordinates held as float32 differ from what was typed, also along an axis of one cell.
-            reach = np.abs(np.diff(values.astype(float))).max(initial=0) / 2 + 2e-7 * np.abs(values).max()
-            if apart.min() <= reach:
-                return int(apart.argmin())
-        elif values.dtype.kind not in "iuf":
-            with suppress(ValueError, TypeError, IndexError):
-                label = {"M": np.datetime64, "m": np.timedelta64}.get(values.dtype.kind, str)(wanted)
-                return int(np.flatnonzero(values == label)[0])
-        raise InputError(
-            f"{self.name} is at {dim}={wanted}, off the grid, which runs from {values[0]} to {values[-1]}."
         )
 
 
