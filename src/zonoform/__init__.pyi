@@ -26,7 +26,7 @@ from .geometry.depth import strictly_inside as strictly_inside
 from .geometry.hull import enclosing_zonotope as enclosing_zonotope
 from .io.files import read as read
 from .models.conformalizer import FieldConformalizer as FieldConformalizer
-from .models.conformalizer import load as load
+from .models.loading import load as load
 from .models.surrogate import ConformalSurrogate as ConformalSurrogate
 from .prediction.mapped_sets import MappedSets as MappedSets
 from .prediction.prediction_sets import PredictionSets as PredictionSets

@@ -1,7 +1,7 @@
 """Named types: of arrays inside the package, and of what users pass and get."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -21,10 +21,14 @@ class Shaped(Protocol):
 
 
 # Values for each sample or cell: one array, or several by name.
-FieldData: TypeAlias = ArrayLike | Shaped | Mapping[Any, ArrayLike | Shaped]
+FieldData: TypeAlias = ArrayLike | Shaped | Sequence[ArrayLike | Shaped] | Mapping[Any, ArrayLike | Shaped]
 # Fields in the kind of the user's predictions, with their labels. No narrower type is true of all kinds.
 LikePredictions: TypeAlias = Any
 # A NumPy array with a row for each sample, or that one row for the set of a single sample.
 PerSample: TypeAlias = Any
 SampleIndex: TypeAlias = int | slice | ArrayLike
 FilePath: TypeAlias = str | os.PathLike[str]
+# One label for each sample: numbers, dates or text.
+Labels: TypeAlias = ArrayLike | Shaped
+# Node coordinates `(nodes, dimensions)` for all samples, or a sequence with such an array for each.
+Points: TypeAlias = ArrayLike | Shaped | Sequence[ArrayLike | Shaped]

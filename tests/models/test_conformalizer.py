@@ -133,7 +133,7 @@ def test_a_scale_must_keep_its_form(per_sample):
         (100, None, None, (50, 50)),
         (12, None, None, (3, 9)),
         (100, None, 0.3, (70, 30)),
-        (26, {"mean": zf.quantities.mean()}, None, (16, 10)),
+        (26, {"mean": zf.quantities.mean()}, None, (17, 9)),
     ],
 )
 def test_the_split_gives_each_step_what_it_needs(total, quantities, fraction, counts):

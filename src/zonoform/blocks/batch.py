@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from zonoform._types import Array, Bools, Floats, Indices
+from zonoform.fields.grid import Grid
 
 T = TypeVar("T")
 
@@ -34,17 +35,30 @@ class Query(_Memo):
 
     Attributes:
         prediction: `(b, cells)`, flat and without the masked cells, float32 or float64.
-        covariates: What came with each sample, by the name of its argument: `"X"` is `(b, features)`, and `"scale"`
-            is `(b, cells)` or `(b, 1)`.
+        covariates: What came with each sample, by the name of its argument: `"X"` is `(b, features)`, `"scale"` is
+            `(b, cells)` or `(b, 1)`, and `"steps"` is `(b, 1)`.
+        grid: Where the cells lie. Samples with their own nodes come one at a time, each with its grid.
+        input_grid: The same for `"X"`.
         known: Which cells have a prediction, or None for all. The others hold a stand-in.
+        value_range: The least and the largest value that the truth can have in each cell, if the user gave them.
     """
 
     prediction: Floats
     covariates: Mapping[str, Floats]
+    grid: Grid
+    input_grid: Grid | None = None
     known: Bools | None = None
+    value_range: tuple[Floats, Floats] | None = None
 
     def __len__(self) -> int:
         return len(self.prediction)
+
+    @property
+    def error_range(self) -> tuple[Floats, Floats] | None:
+        """The least and the largest error that `value_range` allows, each `(b, cells)`."""
+        if (ends := self.value_range) is None:
+            return None
+        return self.remember("error range", lambda: (ends[0] - self.prediction, ends[1] - self.prediction))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +70,7 @@ class Batch(_Memo):
         query: The predictions, and what came with them.
         errors: `(b, cells)` truth minus prediction in float64; no columns when there are no truths.
         observed: Which cells have both a truth and a prediction, or None for all. The others hold a stand-in.
-        fingerprints: `(b,)` numbers that are equal for equal samples.
+        fingerprints: `(b, 2)` numbers that are equal for equal samples, and for equal truths.
     """
 
     rows: Indices

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Final
+from functools import cached_property, lru_cache
+from typing import ClassVar, Final
 
 import numpy as np
 
 from zonoform._types import Bools, Floats, Indices
 from zonoform.blocks.batch import Batch, Query
+from zonoform.blocks.value_range import ValueRange
 from zonoform.errors import InputError
 from zonoform.fields.grid import Grid
 
@@ -27,18 +28,21 @@ class Intake:
         locate: For each input, from a flat index to the cell's name in a message.
         stand_ins: None to refuse stray missing values. Else the values that replace them, for `errors`, `y_pred`
             and `X`; where there is none, zero.
+        value_range: What no truth may leave.
     """
 
     grid: Grid
     input_grid: Grid | None
     locate: Mapping[str, Callable[[int], str]]
     stand_ins: Mapping[str, Floats] | None = None
+    value_range: ValueRange | None = None
+    own_nodes: ClassVar[bool] = False
 
     def batch(self, rows: Indices, raw: Mapping[str, Floats]) -> Batch:
-        """The batch of the samples `rows`, from the flat rows of `y_pred` and any of `y_true`, `X` and `scale`."""
+        """The batch of the samples `rows`, from the flat rows of `y_pred` and any of `y_true` and the covariates."""
         prediction = self.grid.select(raw["y_pred"])
         errors: Floats = np.empty((len(rows), 0))
-        fingerprints, known, observed = np.empty(0, complex), None, None
+        fingerprints, known, observed = np.empty((0, 2), complex), None, None
         if "y_true" not in raw:
             prediction, known = self._complete("y_pred", prediction, rows, self.grid)
             observed = known
@@ -53,13 +57,31 @@ class Intake:
                 mixed = _mix(errors * observed)
             shown = slice(None, None, 1 + prediction.shape[1] // 61)
             seen = prediction[:, shown] if observed is None else prediction[:, shown] * observed[:, shown]
-            fingerprints = mixed + 1j * _mix(seen.astype(float))
+            # A network that is run again may differ in its last bits. The truth does not.
+            alone = _mix(truth if observed is None else np.nan_to_num(truth))
+            fingerprints = np.column_stack([mixed + 1j * _mix(seen.astype(float)), alone])
+            self._check_range(truth, rows)
         covariates = {}
         if "X" in raw and self.input_grid is not None:
             covariates["X"] = self._complete("X", self.input_grid.select(raw["X"]), rows, self.input_grid)[0]
         if "scale" in raw:
             covariates["scale"] = self._scale(raw["scale"], rows, observed)
-        return Batch(rows, Query(prediction, covariates, known), errors, observed, fingerprints)
+        if "steps" in raw:
+            covariates["steps"] = raw["steps"].astype(float)
+        query = Query(prediction, covariates, self.grid, self.input_grid, known, self._limits)
+        return Batch(rows, query, errors, observed, fingerprints)
+
+    @cached_property
+    def _limits(self) -> tuple[Floats, Floats] | None:
+        return None if self.value_range is None else self.value_range.on(self.grid)
+
+    def _check_range(self, truth: Floats, rows: Indices) -> None:
+        if self._limits is not None and (bad := (truth < self._limits[0]) | (truth > self._limits[1])).any():
+            low, high = (np.broadcast_to(end, bad.shape)[bad][0] for end in self._limits)
+            raise InputError(
+                f"y_true is {truth[bad][0]:.9g} {self._place('y_true', bad, rows, self.grid)}, outside value_range, "
+                f"which is {low:g} to {high:g} there. Mend the value, or fit with a range that holds every truth."
+            )
 
     def _truth(self, truth: Floats, rows: Indices) -> Floats:
         if self.grid.keep is not None and self.stand_ins is None:

@@ -1,15 +1,16 @@
 """The raw rows of some samples, and how they are cut into blocks."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from zonoform._types import Indices
+import numpy as np
+
+from zonoform._types import Array, Indices
 from zonoform.blocks import progress
 from zonoform.blocks.intake import Intake
 from zonoform.blocks.scan import Raw, ordered_pieces
 from zonoform.fields.grid import Grid
-from zonoform.fields.rows import Rows
 from zonoform.memory import require_memory
 
 # Blocks of this many values stay in the processor's cache; with fewer rows than this, matrix products run slowly.
@@ -25,16 +26,18 @@ class RowBlocks:
     """Rows that are read only when a pass needs them.
 
     Attributes:
-        sources: `y_pred`, and any of `y_true` and the covariates.
+        sources: `y_pred`, and any of `y_true` and the covariates, as `Rows` or `NodeRows`.
         intake: What makes a batch of their rows.
         rows: Which of their rows belong to this set.
         block_mb: The most that one array of a block may take, though a block always holds a whole field.
+        labels: Any `groups`, `strata` and `steps`, each with a label for every row of the sources.
     """
 
-    sources: Mapping[str, Rows]
+    sources: Mapping[str, Any]
     intake: Intake
     rows: Indices
     block_mb: float
+    labels: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -70,11 +73,22 @@ class RowBlocks:
     @property
     def block_rows(self) -> int:
         """The samples in one block."""
+        if self.intake.own_nodes:
+            return 1
         width = self.width
         most = int(self.block_mb * 2**20 / 8) // width
         if not self.in_memory:
             return max(1, min(most, 8 * _PRODUCT_ROWS))
         return max(1, min(most, max(_PRODUCT_ROWS, _CACHE_VALUES // max(width, 64))))
+
+    def label(self, name: str) -> Array | None:
+        """The `groups`, `strata` or `steps` of these samples, if they were given."""
+        return self.labels[name][self.rows] if name in self.labels else None
+
+    def runs(self) -> Indices:
+        """The number of each sample's run, from 0. Without `groups`, each sample is a run."""
+        groups = self.label("groups")
+        return np.arange(len(self)) if groups is None else np.unique(groups, return_inverse=True)[1]
 
     def pass_values(self) -> int:
         """About how many float64 values the simplest pass holds at once."""

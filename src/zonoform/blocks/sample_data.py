@@ -6,6 +6,9 @@ from typing import Any
 from zonoform.errors import InputError
 from zonoform.fields.containers import Container, open_container
 
+# What labels the samples. A calibrator reads these; of them, a shape sees only the steps.
+LABELS = frozenset(["groups", "strata", "steps"])
+
 
 class SampleData:
     """Truths, predictions and covariates, by the names of their arguments. Each is opened once, when first needed."""
@@ -26,6 +29,11 @@ class SampleData:
     def names(self) -> frozenset[str]:
         """The arguments that are not None."""
         return frozenset(name for name in self.given if name in self)
+
+    @property
+    def arrays(self) -> frozenset[str]:
+        """Those of `names` that have a row for each sample, which passes read."""
+        return self.names - {"groups", "strata", "points"}
 
     def require(self, names: Collection[str]) -> None:
         """Raise `InputError` unless all of `names` were given."""

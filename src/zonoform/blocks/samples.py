@@ -1,5 +1,6 @@
 """A set of samples, and passes over it. Shapes state their arithmetic for one batch; this runs it on all."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -45,12 +46,26 @@ class Samples(RowBlocks):
     def alone(self) -> "Samples":
         """These samples as data of their own, numbered from 0."""
         sources = {name: source.take(self.rows) for name, source in self.sources.items()}
-        return Samples(sources, self.intake, np.arange(len(self)), self.block_mb)
+        return Samples(
+            sources,
+            self.intake,
+            np.arange(len(self)),
+            self.block_mb,
+            {name: values[self.rows] for name, values in self.labels.items()},
+        )
 
     def split(self, count: int, rng: np.random.Generator) -> tuple["Samples", "Samples"]:
-        """`count` samples drawn at random, and the others. Both keep their order, so files are read forwards."""
-        chosen = np.zeros(len(self), bool)
-        chosen[rng.permutation(len(self))[:count]] = True
+        """`count` samples drawn at random, and the others. Both keep their order, so files are read forwards.
+
+        Runs stay whole, so with `groups` the count is only about met.
+        """
+        runs = self.runs()
+        order = rng.permutation(runs.max(initial=-1) + 1)
+        taken = int(np.searchsorted(np.cumsum(np.bincount(runs)[order]), count, side="right"))
+        if 0 < count < len(self) and len(order) == 1:
+            # Within one run there is nothing better than to hold out its end.
+            return self.subset(slice(-count, None)), self.subset(slice(-count))
+        chosen = np.isin(runs, order[: max(taken, count > 0)])
         return self.subset(chosen), self.subset(~chosen)
 
     def adjusted(self, adjustment: Callable[[Batch], Batch]) -> "Samples":
@@ -63,17 +78,21 @@ class Samples(RowBlocks):
             return self
         return replace(self, _batches=BatchCache.within_means(len(self), self.cells, self.block_mb, self.in_memory))
 
-    def recording(self) -> "Samples":
-        """These samples, with their fingerprints noted by the first pass over them or over any subset."""
-        return replace(self, _fingerprints=FingerprintCache(int(self.rows.max(initial=-1)) + 1))
+    def recording(self, note: Step = lambda batch: (batch.fingerprints,)) -> "Samples":
+        """These samples, with what `note` gives for each noted by the first pass over them or over any subset."""
+        return replace(self, _fingerprints=FingerprintCache(int(self.rows.max(initial=-1)) + 1, note))
 
-    def fingerprints(self) -> Array:
-        """The fingerprint of each sample. Those that no pass has recorded are read, and so checked, now."""
+    def recorded(self) -> tuple[Array, ...]:
+        """What was noted of each sample. Those that no pass has recorded are read, and so checked, now."""
         samples = self if self._fingerprints is not None else self.recording()
         assert samples._fingerprints is not None
         if (lacking := samples._fingerprints.lacks(self.rows)).any():
             samples.subset(lacking).scan("Checking the samples", lambda _: (), [])
         return samples._fingerprints.of(self.rows)
+
+    def fingerprints(self) -> Array:
+        """The fingerprints of each sample, which come first among what is recorded."""
+        return self.recorded()[0]
 
     def scan(self, stage: str, step: Step, merges: Sequence[Merge]) -> tuple[Any, ...]:
         """One pass: `step` gives a tuple for each batch, whose items `merges` join, in the order of the samples.
@@ -82,8 +101,9 @@ class Samples(RowBlocks):
         """
         if self._fingerprints is None or not self._fingerprints.lacks(self.rows).any():
             return self._scan(stage, step, merges)
-        *results, fingerprints = self._scan(stage, lambda batch: (*step(batch), batch.fingerprints), [*merges, STACK])
-        self._fingerprints.enter(self.rows, fingerprints)
+        note = self._fingerprints.note
+        *results, notes = self._scan(stage, lambda batch: (*step(batch), [note(batch)]), [*merges, operator.add])
+        self._fingerprints.enter(self.rows, [np.concatenate(parts) for parts in zip(*notes, strict=True)])
         return tuple(results)
 
     def _scan(self, stage: str, step: Step, merges: Sequence[Merge]) -> tuple[Any, ...]:

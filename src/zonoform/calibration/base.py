@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Calibrator(Stored, ABC):
 
     scores: Floats
     tolerance: float
+    # Whether new samples are taken to be independent draws like the calibration samples, so that a batch can be tested.
+    independent: ClassVar[bool] = False
 
     @abstractmethod
     def thresholds(self, level: Level, samples: Samples) -> Floats:

@@ -17,6 +17,8 @@ from zonoform.calibration.base import Calibrator, CoverageCheck, Level, percent
 class SplitCalibrator(Calibrator):
     """Promises a new field, if it and the calibration samples are exchangeable."""
 
+    independent = True
+
     def thresholds(self, level: Level, samples: Samples) -> Floats:
         return np.full(len(samples), self._threshold(level))
 

@@ -16,7 +16,7 @@ def open_model(
 ) -> "FieldConformalizer":
     """The model at `path`, once it is clear that it can make this promise and that `specs` has what it needs."""
     from zonoform.calibration.ranks import conformal_rank
-    from zonoform.models.conformalizer import load
+    from zonoform.models.loading import load
 
     with about_files():
         model = load(path)

@@ -80,7 +80,7 @@ def compare(
         order = np.random.default_rng([random_state, split]).permutation(count)
         rows = [np.sort(part) for part in np.split(order, [count // 2, count // 2 + count // 4])]
         domain = whole.masked(samples.subset(rows[0]), missing == "skip")
-        parts = [domain.samples(samples.sources, part, DEFAULT_BLOCK_MB) for part in rows]
+        parts = [domain.bind(samples.subset(part)) for part in rows]
         for label, method in list(chosen.items()):
             if methods is None and not _applies(method, parts[0]):
                 continue

@@ -22,10 +22,12 @@ class Grid(Stored, tag="grid"):
     Attributes:
         shapes: The shape of each variable, in the order of the flat vector.
         keep: Which cells of the flat vector are in use, or None for all. Shapes see only those.
+        points: `(nodes, dimensions)` if the cells lie on a mesh, whose numbering then says nothing about neighbours.
     """
 
     shapes: tuple[tuple[int, ...], ...]
     keep: Bools | None = None
+    points: Floats | None = None
 
     @cached_property
     def all_cells(self) -> int:
@@ -60,11 +62,23 @@ class Grid(Stored, tag="grid"):
         """The number of the variable of each cell in use."""
         return self.select(np.repeat(np.arange(len(self.shapes)), [math.prod(shape) for shape in self.shapes]))
 
+    def spatial_axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The axes of a variable along which its cells lie apart: the long ones, or on a mesh those of the nodes."""
+        if self.points is None:
+            return tuple(axis for axis, length in enumerate(shape) if length >= SHORTEST_AXIS)
+        runs = (
+            tuple(range(first, first + count))
+            for count in range(1, len(shape) + 1)
+            for first in range(len(shape) - count + 1)
+        )
+        return next((run for run in runs if math.prod(shape[axis] for axis in run) == len(self.points)), ())
+
     def channels(self) -> Indices:
-        """A number for each cell in use, shared by the cells that differ only along the long axes of one variable."""
+        """A number for each cell in use, shared by the cells that differ only along a variable's spatial axes."""
         numbers, first = [], 0
         for shape in self.shapes:
-            short = tuple(length if length < SHORTEST_AXIS else 1 for length in shape)
+            spatial = self.spatial_axes(shape)
+            short = tuple(1 if axis in spatial else length for axis, length in enumerate(shape))
             numbers.append(np.broadcast_to(first + np.arange(math.prod(short)).reshape(short), shape).ravel())
             first += math.prod(short)
         return self.select(np.concatenate(numbers))

@@ -8,24 +8,25 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from zonoform._types import FieldData, FilePath, Floats
+from zonoform._types import FieldData, FilePath, Floats, Labels, Points
 from zonoform.blocks.domain import Domain
+from zonoform.blocks.mesh_domain import domain_of
 from zonoform.blocks.sample_data import SampleData
-from zonoform.blocks.samples import Samples
+from zonoform.blocks.value_range import Ranges, ValueRange
 from zonoform.calibration.base import Level
-from zonoform.calibration.ranks import samples_needed
-from zonoform.checks import check_choice, check_count, exact_level
+from zonoform.checks import check_choice, check_count
 from zonoform.errors import InputError, NotReadyError
-from zonoform.io.model_file import damaged, read_model, write_model
+from zonoform.io.model_file import write_model
 from zonoform.memory import DEFAULT_BLOCK_MB
+from zonoform.models.splitting import Split
 from zonoform.prediction.functionals import Weights
 from zonoform.prediction.lazy_sets import LazySets
+from zonoform.prediction.mesh_sets import sets_of
 from zonoform.prediction.prediction_sets import PredictionSets
 from zonoform.prediction.predictor import Predictor
 from zonoform.shapes.base import Method
-from zonoform.shapes.combined import declared
 from zonoform.shapes.combined.intersection import resolve_method
-from zonoform.stored import UnknownTypeError, from_state, to_state
+from zonoform.stored import to_state
 
 
 class FieldConformalizer:
@@ -43,6 +44,8 @@ class FieldConformalizer:
         missing: What to do about a NaN outside the mask: `"raise"`, or `"skip"` to score each sample on its observed
             cells. The promise is then about the observed cells.
         block_mb: The size of one array of a block of samples. Results do not depend on it; memory does.
+        value_range: `(low, high)` that the truth never leaves, with None for no limit, or a dict of such pairs by
+            variable or column. Sets and centres stay inside it, and a truth outside it is refused.
 
     Examples:
         >>> import numpy as np
@@ -60,17 +63,28 @@ class FieldConformalizer:
         *,
         missing: Literal["raise", "skip"] = "raise",
         block_mb: float = DEFAULT_BLOCK_MB,
+        value_range: Ranges | None = None,
     ) -> None:
         self.method = method
         self.quantities = quantities
         self.random_state = random_state
         self.missing = missing
         self.block_mb = block_mb
+        self.value_range = value_range
         self._predictor: Predictor | None = None
         self._fitted_with: dict[str, Any] = {}
 
     def fit(
-        self, y_true: FieldData, y_pred: FieldData, X: FieldData | None = None, *, scale: FieldData | None = None
+        self,
+        y_true: FieldData,
+        y_pred: FieldData,
+        X: FieldData | None = None,
+        *,
+        scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
     ) -> Self:
         """Learn the shape of the sets. Any earlier calibration is dropped.
 
@@ -79,14 +93,32 @@ class FieldConformalizer:
             y_pred: The surrogate's predictions of them.
             X: The surrogate's inputs, `(samples, ...)`. If the shape uses them, every later call needs them too.
             scale: Your own spread for each sample, such as an ensemble's: shaped like `y_pred`, or `(samples,)`.
+            points: The nodes of a mesh, `(nodes, dimensions)`; or a list of them, with lists of fields.
+            groups: `(samples,)` labels. Samples with one label come from one run, and stay together in every split.
+            strata: `(samples,)` labels, known before the truth. Each label gets the promise by itself.
+            steps: `(samples,)` numbers: how far ahead in its run each sample lies. The width may depend on it.
 
         Returns:
             This model, which needs `conformalize` next.
         """
-        return self._learn(SampleData(y_true=y_true, y_pred=y_pred, X=X, scale=scale), None)
+        return self._learn(
+            SampleData(
+                y_true=y_true, y_pred=y_pred, X=X, scale=scale, points=points, groups=groups, strata=strata, steps=steps
+            ),
+            None,
+        )
 
     def conformalize(
-        self, y_true: FieldData, y_pred: FieldData, X: FieldData | None = None, *, scale: FieldData | None = None
+        self,
+        y_true: FieldData,
+        y_pred: FieldData,
+        X: FieldData | None = None,
+        *,
+        scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
     ) -> Self:
         """Score samples that `fit` has not seen, in place of any earlier scores. They serve every confidence level.
 
@@ -95,13 +127,22 @@ class FieldConformalizer:
             y_pred: The predictions.
             X: The inputs, if the model uses them.
             scale: Your own spread, if the model uses it.
+            points: The nodes, if each sample has its own.
+            groups: The run of each sample.
+            strata: The stratum of each sample.
+            steps: How far ahead in its run each sample lies.
 
         Returns:
             This model, ready for `predict_set`.
         """
-        predictor, data = self._fitted("conformalize"), SampleData(y_true=y_true, y_pred=y_pred, X=X, scale=scale)
-        predictor = replace(predictor, domain=predictor.domain.refined(data, predictor.shape.needs))
-        self._predictor = predictor.conformalized(self._open(predictor, data, "y_true"))
+        predictor, data = (
+            self._fitted("conformalize"),
+            SampleData(
+                y_true=y_true, y_pred=y_pred, X=X, scale=scale, points=points, groups=groups, strata=strata, steps=steps
+            ),
+        )
+        predictor = predictor.for_calibration(data, self._block_mb())
+        self._predictor = predictor.conformalized(predictor.open(data, self._block_mb(), truths=True))
         return self
 
     def fit_conformalize(
@@ -111,7 +152,13 @@ class FieldConformalizer:
         X: FieldData | None = None,
         *,
         scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
         calibration_fraction: float | None = None,
+        confidence_level: float = 0.9,
+        reliability: float | None = None,
     ) -> Self:
         """Split the samples at random, `fit` on one part and `conformalize` on the other.
 
@@ -120,14 +167,25 @@ class FieldConformalizer:
             y_pred: The surrogate's predictions of them.
             X: The surrogate's inputs, `(samples, ...)`. If the shape uses them, every later call needs them too.
             scale: Your own spread for each sample, such as an ensemble's: shaped like `y_pred`, or `(samples,)`.
-            calibration_fraction: The share that calibrates. By default half, but the nine that confidence 0.9 needs
-                where there are that many to spare.
+            points: The nodes of a mesh, `(nodes, dimensions)`; or a list of them, with lists of fields.
+            groups: `(samples,)` labels. Samples with one label come from one run, and stay together in every split.
+            strata: `(samples,)` labels, known before the truth. Each label gets the promise by itself.
+            steps: `(samples,)` numbers: how far ahead in its run each sample lies. The width may depend on it.
+            calibration_fraction: The share that calibrates. By default about half: a count at which the rank gives the
+                confidence exactly, and at least as many as it needs, even if that leaves none to fit on.
+            confidence_level: The level that the default split must serve. Lower ones are served too.
+            reliability: The reliability that it must serve, if any.
 
         Returns:
             This model, ready for `predict_set`.
         """
-        share = "default" if calibration_fraction is None else calibration_fraction
-        return self._learn(SampleData(y_true=y_true, y_pred=y_pred, X=X, scale=scale), share)
+        split = Split(calibration_fraction, Level(confidence_level, reliability))
+        return self._learn(
+            SampleData(
+                y_true=y_true, y_pred=y_pred, X=X, scale=scale, points=points, groups=groups, strata=strata, steps=steps
+            ),
+            split,
+        )
 
     def predict_set(
         self,
@@ -137,6 +195,10 @@ class FieldConformalizer:
         *,
         reliability: float | None = None,
         scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
     ) -> PredictionSets:
         """For each prediction, a set that holds the whole true field with probability at least `confidence_level`.
 
@@ -147,18 +209,34 @@ class FieldConformalizer:
             reliability: Without it, the probability is an average over calibration sets. With it, this calibration
                 set covers at least `confidence_level` with probability `reliability` (a PAC guarantee).
             scale: Your own spread, if the model uses it.
+            points: The nodes, if each sample has its own.
+            groups: The run of each sample.
+            strata: The stratum of each sample.
+            steps: How far ahead in its run each sample lies.
 
         Returns:
             The sets, which give bounds, test fields and answer questions about quantities.
         """
         predictor = self._conformalized("predict_set")
         _refuse_level_as_inputs(X, None)
-        samples = self._open(predictor, SampleData(y_pred=y_pred, X=X, scale=scale))
+        samples = predictor.open(
+            SampleData(y_pred=y_pred, X=X, scale=scale, points=points, groups=groups, strata=strata, steps=steps),
+            self._block_mb(),
+        )
         _refuse_level_as_inputs(X, len(samples))
-        return PredictionSets(LazySets.of(predictor, samples, Level(confidence_level, reliability)))
+        return sets_of(LazySets.of(predictor, samples, Level(confidence_level, reliability)))
 
     def nonconformity(
-        self, y_true: FieldData, y_pred: FieldData, X: FieldData | None = None, *, scale: FieldData | None = None
+        self,
+        y_true: FieldData,
+        y_pred: FieldData,
+        X: FieldData | None = None,
+        *,
+        scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
     ) -> Floats:
         """Score samples with the fitted shape.
 
@@ -167,15 +245,33 @@ class FieldConformalizer:
             y_pred: The predictions.
             X: The inputs, if the model uses them.
             scale: Your own spread, if the model uses it.
+            points: The nodes, if each sample has its own.
+            groups: The run of each sample.
+            strata: The stratum of each sample.
+            steps: How far ahead in its run each sample lies.
 
         Returns:
             `(samples,)`: the least threshold whose set holds each true field.
         """
-        predictor, data = self._fitted("nonconformity"), SampleData(y_true=y_true, y_pred=y_pred, X=X, scale=scale)
-        return predictor.score(self._open(predictor, data, "y_true"))[0]
+        predictor, data = (
+            self._fitted("nonconformity"),
+            SampleData(
+                y_true=y_true, y_pred=y_pred, X=X, scale=scale, points=points, groups=groups, strata=strata, steps=steps
+            ),
+        )
+        return predictor.score(predictor.open(data, self._block_mb(), truths=True))[0]
 
     def p_value(
-        self, y_true: FieldData, y_pred: FieldData, X: FieldData | None = None, *, scale: FieldData | None = None
+        self,
+        y_true: FieldData,
+        y_pred: FieldData,
+        X: FieldData | None = None,
+        *,
+        scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
     ) -> Floats:
         """The conformal p-value, or plausibility, of each field.
 
@@ -184,13 +280,43 @@ class FieldConformalizer:
             y_pred: The predictions.
             X: The inputs, if the model uses them.
             scale: Your own spread, if the model uses it.
+            points: The nodes, if each sample has its own.
+            groups: The run of each sample.
+            strata: The stratum of each sample.
+            steps: How far ahead in its run each sample lies.
 
         Returns:
             `(samples,)`. A field is in its set exactly when this exceeds `1 - confidence_level`.
         """
-        predictor, data = self._conformalized("p_value"), SampleData(y_true=y_true, y_pred=y_pred, X=X, scale=scale)
-        samples = self._open(predictor, data, "y_true")
+        predictor, data = (
+            self._conformalized("p_value"),
+            SampleData(
+                y_true=y_true, y_pred=y_pred, X=X, scale=scale, points=points, groups=groups, strata=strata, steps=steps
+            ),
+        )
+        samples = predictor.open(data, self._block_mb(), truths=True)
         return predictor.calibrator.p_values(predictor.score(samples)[0], samples)
+
+    def input_p_value(self, y_pred: FieldData, X: FieldData | None = None, *, points: Points | None = None) -> Floats:
+        """Test, with no truth, whether each prediction and input is like the calibration samples.
+
+        Args:
+            y_pred: The predictions.
+            X: The inputs. They count if the model was fitted and calibrated with them.
+            points: The nodes, if each sample has its own.
+
+        Returns:
+            `(samples,)` conformal p-values, small for out-of-distribution samples. Of samples that are exchangeable
+            with the calibration samples, at most a share `p` get a value of `p` or less.
+        """
+        predictor = self._conformalized("input_p_value")
+        if (novelty := predictor.novelty) is None:
+            raise NotReadyError(
+                "This model has not learned what its inputs look like: it had no samples to fit on, or was saved by "
+                "release 0.1. Fit it again, with more samples than calibration alone needs."
+            )
+        samples = predictor.open(SampleData(y_pred=y_pred, X=X, points=points), self._block_mb(), needs=frozenset())
+        return novelty.p_values(samples.stack("Comparing the inputs", lambda batch: novelty.score(batch.query)))
 
     @property
     def scores_(self) -> Floats:
@@ -221,6 +347,8 @@ class FieldConformalizer:
             "needs": sorted(predictor.shape.needs),
             "cell_fraction": predictor.shape.cell_fraction,
             "missing": "raise" if domain.stand_ins is None else "skip",
+            "value_range": _value_range(domain),
+            "own_nodes": domain.own_nodes,
             "random_state": self._fitted_with["random_state"],
             "fit_samples": len(predictor.fit_fingerprints),
             "calibration_samples": count,
@@ -236,7 +364,10 @@ class FieldConformalizer:
         Returns:
             The constructor's arguments by name.
         """
-        return {name: getattr(self, name) for name in ("method", "quantities", "random_state", "missing", "block_mb")}
+        return {
+            name: getattr(self, name)
+            for name in ("method", "quantities", "random_state", "missing", "block_mb", "value_range")
+        }
 
     def set_params(self, **settings: object) -> Self:
         """Change settings, for the next fit.
@@ -274,14 +405,16 @@ class FieldConformalizer:
         ]
         return f"<FieldConformalizer {facts['method']!r}: {', '.join(parts + notes)}\n  {facts['shape']}>"
 
-    def _learn(self, data: SampleData, share: float | str | None) -> Self:
-        """Fit, and with a `share` calibrate too. The model changes only when all of it has worked."""
+    def _learn(self, data: SampleData, split: Split | None) -> Self:
+        """Fit, and with a `split` calibrate too. The model changes only when all of it has worked."""
         method, quantities, seed = self._settings()
-        rng, domain = np.random.default_rng(seed), Domain.of(data)
-        fit, held = domain.open_all(data, self._block_mb()), None
-        if share is not None:
-            held, fit = fit.split(_calibration_count(len(fit), share, method, bool(quantities)), rng)
-        self._predictor = Predictor.fit(domain.masked(fit, self.missing == "skip"), fit, method, quantities, rng, held)
+        rng, domain = np.random.default_rng(seed), domain_of(data)
+        if self.value_range is not None:
+            domain = replace(domain, value_range=ValueRange.of(self.value_range, domain.layout))
+        samples = domain.open_all(data, self._block_mb())
+        fit, held = (samples, None) if split is None else split.of(samples, method, bool(quantities), rng)
+        domain = domain.masked(fit if len(fit) else samples, self.missing == "skip", learn=bool(len(fit)))
+        self._predictor = Predictor.fit(domain, fit, method, quantities, rng, held)
         self._fitted_with = {"method": method, "random_state": seed}
         return self
 
@@ -298,9 +431,6 @@ class FieldConformalizer:
             raise InputError(f"block_mb must be a positive number of megabytes, such as 32, got {self.block_mb!r}.")
         return float(self.block_mb)
 
-    def _open(self, predictor: Predictor, data: SampleData, *also: str) -> Samples:
-        return predictor.domain.open(data, predictor.shape.needs | set(also), self._block_mb())
-
     def _fitted(self, step: str) -> Predictor:
         if self._predictor is None:
             raise NotReadyError(f"{step} needs a fitted model. Call fit and then conformalize, or fit_conformalize.")
@@ -314,28 +444,11 @@ class FieldConformalizer:
         return predictor
 
 
-def load(path: FilePath) -> FieldConformalizer:
-    """Read a saved model. No code in the file is ever run.
-
-    Args:
-        path: A file that `save` or `zonoform calibrate` wrote, in this or any earlier release.
-
-    Returns:
-        The model, which gives the sets that it gave.
-    """
-    state = read_model(path)
-    try:
-        predictor = Predictor.from_state(state)
-        method, seed = resolve_method(from_state(state["method"])), int(state["random_state"])
-    except UnknownTypeError as error:
-        raise InputError(
-            f"The model {path} holds a part of the type {error}, which this release does not know. Upgrade zonoform; "
-            "for a method of your own, import it first."
-        ) from error
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
-        raise damaged(path, f"{type(error).__name__}: {error}") from error
+def restored(predictor: Predictor, method: Method, seed: int) -> FieldConformalizer:
+    """The model that has learned `predictor` with these settings."""
     model = FieldConformalizer(method, dict(predictor.quantities) or None, seed)
     model.missing = "raise" if predictor.domain.stand_ins is None else "skip"
+    model.value_range = _value_range(predictor.domain)
     model._predictor, model._fitted_with = predictor, {"method": method, "random_state": seed}
     return model
 
@@ -355,23 +468,6 @@ def _is_flat(X: Any) -> bool:
     return bool(X and np.isscalar(X[0])) if isinstance(X, list | tuple) else getattr(X, "ndim", None) == 1
 
 
-def _calibration_count(total: int, share: float | str, method: Method, declares: bool) -> int:
-    usual, fewest = samples_needed(0.9), max(method.fewest_samples, declares * declared.FEWEST_SAMPLES)
-    if share == "default":
-        count = max(0, min(max(total // 2, usual), total - fewest))
-    else:
-        count = round(exact_level(share, "calibration_fraction") * total)
-    if count < 1 or total - count < fewest:
-        remedy = f"Give at least {fewest + usual} samples." if total < fewest + usual else "Change the fraction."
-        if total == 1:
-            remedy = "Samples lie along the first axis: if yours lie along another, move it there."
-        raise InputError(
-            f"Of {total} samples, {total - count} would fit and {count} calibrate. method={method.tag!r}"
-            f"{' with quantities' * declares} needs at least {fewest} to fit, and confidence 0.9 needs {usual} to "
-            "calibrate.",
-            remedy,
-            shell="If the samples lie along another axis than the first, name it with --sample-axis."
-            if total == 1
-            else None,
-        )
-    return count
+def _value_range(domain: Domain) -> Any:
+    """The domain's `value_range` as a user gives it."""
+    return None if domain.value_range is None else domain.value_range.plain(domain.layout)

@@ -52,7 +52,10 @@ class BatchSets:
         slack = self.slack((lower, upper), np.abs(prediction, dtype=float), 16)
         if known is not None and not stand_ins:
             prediction = np.where(known, prediction, np.nan)
-        return prediction + self.region.core, prediction + (lower - slack), prediction + (upper + slack)
+        center, lower, upper = prediction + self.region.core, prediction + (lower - slack), prediction + (upper + slack)
+        if (ends := self.batch.query.value_range) is not None:
+            center, lower, upper = (np.clip(values, *ends) for values in (center, lower, upper))
+        return center, lower, upper
 
     def zonotope(self, matrix: Matrix | None) -> tuple[Floats, Floats]:
         """The centre and the generators of a zonotope around the set of a batch of one, or around its image."""

@@ -1,5 +1,6 @@
 """The one way to go through sets. The public classes, `evaluate` and the report all ask their questions here."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,11 +9,12 @@ import numpy as np
 
 from zonoform._types import Array, Floats
 from zonoform.blocks.batch import Batch
+from zonoform.blocks.mesh_domain import MeshDomain
 from zonoform.blocks.samples import Samples, Step
 from zonoform.blocks.scan import STACK, Merge
 from zonoform.calibration.base import Level, percent
 from zonoform.errors import InputError
-from zonoform.fields.rows import Rows, match_samples
+from zonoform.fields.rows import Rows
 from zonoform.prediction.batch_sets import BatchSets
 from zonoform.prediction.predictor import Predictor
 
@@ -40,8 +42,13 @@ class LazySets:
         """The sets of `samples`. What is in memory is copied, since they are worked out later, and checked at once."""
         thresholds = predictor.calibrator.thresholds(level, samples)
         samples = replace(samples, sources={name: rows.frozen() for name, rows in samples.sources.items()})
-        if samples.in_memory:
+        novelty = predictor.novelty
+        if samples.in_memory and novelty is None:
             samples.stack("Checking the predictions", lambda batch: batch.rows)
+        elif samples.in_memory and novelty is not None:
+            scores = samples.stack("Checking the predictions", lambda batch: novelty.score(batch.query))
+            if predictor.calibrator.independent and (warning := novelty.warning(scores)) is not None:
+                warnings.warn(warning, stacklevel=3)
         return cls(predictor, samples, level, thresholds)
 
     def __len__(self) -> int:
@@ -50,7 +57,7 @@ class LazySets:
     @property
     def predictions(self) -> Rows:
         """The user's predictions of these samples, which know their labels."""
-        return self.samples.sources["y_pred"]
+        return self.samples.sources["y_pred"]  # type: ignore[no-any-return]
 
     @property
     def promise(self) -> str:
@@ -82,10 +89,13 @@ class LazySets:
         """These sets, whose passes also see the true fields."""
         if y_true is None:
             raise InputError("y_true is None. Pass the fields to test, shaped like the predictions.")
-        domain, reference = self.predictor.domain, self.predictions
-        truth = domain.layout.rows(y_true, "y_true", single=self.single, sample_dim=reference.sample_dim)
-        sources = {**self.samples.sources, "y_true": match_samples(reference, truth)}
-        return replace(self, samples=domain.samples(sources, self.samples.rows, self.samples.block_mb))
+        return replace(self, samples=self.predictor.domain.with_truths(self.samples, y_true, self.single))
+
+    def on_mesh(self, sample: int) -> "LazySets":
+        """Where each sample has its own nodes: the set at this position, as that of a model with this one mesh."""
+        assert isinstance(self.predictor.domain, MeshDomain)
+        domain, samples = self.predictor.domain.on_mesh(self.samples, sample)
+        return LazySets(replace(self.predictor, domain=domain), samples, self.level, self.thresholds[[sample]])
 
     def scores(self) -> Floats:
         """The score of each truth."""

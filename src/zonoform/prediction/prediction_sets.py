@@ -102,7 +102,7 @@ class PredictionSets(SetsBase):
         Returns:
             The sets of the same predictions.
         """
-        return PredictionSets(self._lazy.at(confidence_level, reliability))
+        return type(self)(self._lazy.at(confidence_level, reliability))
 
     def nested(self, confidence_levels: Iterable[float]) -> dict[float, "PredictionSets"]:
         """Several levels at once, with the reliability of these sets: a consonant belief function.

@@ -1,24 +1,33 @@
 """All that a model has learned, as one immutable value: a shape, and the calibrator of its scores."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from zonoform._types import Array, Floats
+from zonoform._types import Array
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.domain import Domain, require_observed
+from zonoform.blocks.mesh_domain import MeshDomain, domain_from_state, domain_of
+from zonoform.blocks.sample_data import SampleData
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
 from zonoform.calibration.base import Calibrator
+from zonoform.calibration.choice import calibrator_for
+from zonoform.calibration.novelty import Novelty, summarize
 from zonoform.calibration.reuse import reused
 from zonoform.calibration.split import SplitCalibrator
 from zonoform.errors import InputError
 from zonoform.prediction.functionals import Functional, as_functional
 from zonoform.shapes.base import Method, Shape, score_batch
 from zonoform.shapes.combined import declared
+from zonoform.shapes.combined.ranged import Ranged
 from zonoform.stored import from_state, to_state
+
+_ANY_MESH = "fit with method='mesh-free', whose shape can be calibrated on any nodes."
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +36,7 @@ class Predictor:
 
     Attributes:
         quantities: The declared ones, in the order of the shape's parts.
+        novelty: What the predictions and inputs were like; None if nothing was fitted, or in a file of release 0.1.
     """
 
     domain: Domain
@@ -35,6 +45,7 @@ class Predictor:
     fit_fingerprints: Array
     calibrator: Calibrator
     calibration_fingerprints: Array
+    novelty: Novelty | None = None
 
     @classmethod
     def fit(
@@ -47,51 +58,107 @@ class Predictor:
         held: Samples | None = None,
     ) -> "Predictor":
         """Learn the shape on `samples`, and then calibrate it on `held`, the other part of a split of the same data."""
-        samples = domain.samples(samples.sources, samples.rows, samples.block_mb).recording()
+        fixed_grid = not domain.own_nodes
+        samples = domain.bind(samples).recording(
+            lambda batch: (batch.fingerprints, *summarize(batch.query, fixed_grid))
+        )
         method.check(samples)
+        method = method if domain.value_range is None else Ranged(method)
         names = {name: f"The quantity {name!r}" for name in quantities}
         functionals = {name: as_functional(weights, domain, names[name]) for name, weights in quantities.items()}
         matrices = [functional.restricted(domain, names[name]) for name, functional in functionals.items()]
         shape = declared.declare(method, samples, matrices, rng) if matrices else method.fit(samples, rng)
-        fingerprints, calibrator = samples.fingerprints(), SplitCalibrator(np.empty(0), shape.rounding)
-        fitted = cls(domain, shape, functionals, fingerprints, calibrator, fingerprints[:0])
-        if held is None:
-            return fitted
-        needed = {name: held.sources[name] for name in ["y_pred", "y_true", *sorted(shape.needs)]}
+        fingerprints, *summaries = samples.recorded() if len(samples) else [np.empty((0, 2), complex)]
+        novelty = Novelty.of(tuple(summaries), fixed_grid) if summaries else None
+        calibrator = SplitCalibrator(np.empty(0), shape.rounding)
+        fitted = cls(domain, shape, functionals, fingerprints, calibrator, fingerprints[:0], novelty)
         # A random split of the same data is no reuse, however many of its rows repeat.
-        return fitted.conformalized(domain.samples(needed, held.rows, held.block_mb), check_reuse=False)
+        return fitted if held is None else fitted.conformalized(domain.bind(held), check_reuse=False)
 
-    def score(self, samples: Samples, stage: str = "Scoring") -> tuple[Floats, Array]:
-        """The scores of `samples`, and their fingerprints."""
-        shape = self.shape
+    def open(
+        self, data: SampleData, block_mb: float, truths: bool = False, needs: frozenset[str] | None = None
+    ) -> Samples:
+        """The samples of `data`, with what the shape `needs`, and any inputs that their novelty is judged by."""
+        if (difference := self._other_nodes(data)) is not None:
+            remedy = "Call conformalize on a few samples of these nodes; nine do for confidence 0.9, with no new fit."
+            shell: str | None = (
+                "Calibrate on samples of these nodes; with --from MODEL nine do, and there is no new fit."
+            )
+            if not self.shape.mesh_free:
+                remedy, shell = f"Pass data on the model's nodes, or {_ANY_MESH}", None
+            raise InputError(f"This model has {difference}. Its threshold does not carry over.", remedy, shell=shell)
+        judged = self.novelty is not None and len(self.novelty.references) > 1 and "X" in data
+        return self.domain.open(
+            data, (self.shape.needs if needs is None else needs) | {*["y_true"] * truths, *["X"] * judged}, block_mb
+        )
 
-        def step(batch: Batch) -> tuple[Floats, Array]:
+    def for_calibration(self, data: SampleData, block_mb: float) -> "Predictor":
+        """This predictor on the domain of `data`: with their labels or, if the shape allows it, on their nodes."""
+        old = self.domain
+        if isinstance(old, MeshDomain):
+            return replace(self, domain=old.of_any_size())
+        if self._other_nodes(data) is None or not self.shape.mesh_free:
+            return self if self._other_nodes(data) else replace(self, domain=old.refined(data, self.shape.needs))
+        data.require(self.shape.needs)
+        new = replace(domain_of(data), value_range=old.value_range)
+        if _channels(new) != _channels(old):
+            raise InputError(
+                f"This model was fitted on {_channels(old)}, and these data have {_channels(new)}. Another resolution "
+                "needs the same channels, and points only if the fit had them."
+            )
+        new = new.masked(new.open_all(data, block_mb), old.stand_ins is not None, learn=False)
+        return replace(self, domain=new, novelty=self.novelty and self.novelty.on_any_grid())
+
+    def score(self, samples: Samples, stage: str = "Scoring", novelty: bool = False) -> tuple[Array, ...]:
+        """The scores of `samples` and their fingerprints; with `novelty`, those scores too."""
+        shape, judges = self.shape, [self.novelty] if novelty and self.novelty else []
+
+        def step(batch: Batch) -> tuple[Array, ...]:
             require_observed(batch)
-            return score_batch(shape.place(batch.query), batch), batch.fingerprints
+            scores = score_batch(shape.place(batch.query), batch)
+            return scores, batch.fingerprints, *(judge.score(batch.query) for judge in judges)
 
-        scores, fingerprints = samples.scan(stage, step, [STACK, STACK])
+        scores, *others = samples.scan(stage, step, [STACK] * (2 + len(judges)))
         if not np.isfinite(scores).all():
             raise InputError(
                 f"Sample {samples.rows[np.isfinite(scores).argmin()]} is so far from the fit samples that its score "
                 "overflows. Check its units, and replace any fill value with NaN."
             )
-        return scores, fingerprints
+        return scores, *others
 
     def conformalized(self, samples: Samples, check_reuse: bool = True) -> "Predictor":
         """With the scores of `samples` in place of any earlier ones."""
-        scores, fingerprints = self.score(samples, "Calibrating")
-        if check_reuse and (count := reused(self.fit_fingerprints, fingerprints)):
+        scores, fingerprints, *unusual = self.score(samples, "Calibrating", novelty=True)
+        if check_reuse and (count := self.seen(fingerprints)["fit"]):
             raise InputError(
                 f"{count} of the {len(samples)} calibration samples were also used to fit, which voids the guarantee. "
                 "Calibrate on other samples, or let fit_conformalize split them."
             )
-        calibrator = SplitCalibrator(scores, self.shape.rounding)
-        return replace(self, calibrator=calibrator, calibration_fingerprints=fingerprints)
+        return replace(
+            self,
+            domain=self.domain.calibrated_on(samples) if isinstance(self.domain, MeshDomain) else self.domain,
+            calibrator=calibrator_for(scores, self.shape.rounding, samples),
+            calibration_fingerprints=fingerprints,
+            novelty=self.novelty and replace(self.novelty, scores=unusual[0]),
+        )
 
     def seen(self, fingerprints: Array) -> dict[str, int]:
         """How many of the samples with these `fingerprints` were used to "fit", and to "calibrate"."""
         earlier = {"fit": self.fit_fingerprints, "calibrate": self.calibration_fingerprints}
-        return {use: reused(known, fingerprints) for use, known in earlier.items()}
+        return {
+            use: max(reused(old, new) for old, new in zip(known.T, fingerprints.T, strict=False)) if len(known) else 0
+            for use, known in earlier.items()
+        }
+
+    def _other_nodes(self, data: SampleData) -> str | None:
+        difference, own = self.domain.other_nodes(data), self.domain.grid.shapes
+        if difference is None and self.shape.mesh_free and not self.domain.own_nodes:
+            shapes = [array.shape for array in data["y_pred"].arrays]
+            # Anything else is a misshapen array, of which the layout has more to say.
+            alike = [len(shape) - 1 for shape in shapes] == [len(shape) for shape in own]
+            if alike and not all(Counter(mine) <= Counter(shape) for mine, shape in zip(own, shapes, strict=True)):
+                return f"fields of the shape {own[0]}, and these have {shapes[0][1:]}"
+        return difference
 
     def state(self) -> dict[str, Any]:
         """Plain values and arrays for the model file."""
@@ -99,9 +166,10 @@ class Predictor:
             "domain": self.domain.state(),
             "shape": to_state(self.shape),
             "quantities": to_state(list(self.quantities.items())),
-            "fit_prints": self.fit_fingerprints,
             **self.calibrator.state(),
-            "calibration_prints": self.calibration_fingerprints,
+            **_fingerprints_state("fit", self.fit_fingerprints),
+            **_fingerprints_state("calibration", self.calibration_fingerprints),
+            "novelty": self.novelty and self.novelty.state(),
         }
 
     @classmethod
@@ -110,5 +178,28 @@ class Predictor:
         if not isinstance(shape := from_state(state["shape"]), Shape):
             raise ValueError("its shape is not what a model holds")
         calibrator = from_state(state.get("calibrator")) or SplitCalibrator.from_state(state, shape.rounding)
-        domain, quantities = Domain.from_state(state["domain"]), dict(from_state(state["quantities"]))
-        return cls(domain, shape, quantities, state["fit_prints"], calibrator, state["calibration_prints"])
+        domain, quantities = domain_from_state(state["domain"]), dict(from_state(state["quantities"]))
+        fit, held = (
+            np.column_stack([state[f"{use}_prints"], *state.get(f"{use}_truth_prints", [])])
+            for use in ("fit", "calibration")
+        )
+        novelty = state.get("novelty") and Novelty.from_state(state["novelty"])
+        return cls(domain, shape, quantities, fit, calibrator, held, novelty)
+
+
+def _fingerprints_state(use: str, fingerprints: Array) -> dict[str, Any]:
+    """The first release knows the first column alone, and its files have no other."""
+    whole, *truths = fingerprints.T.copy()
+    return {f"{use}_prints": whole, f"{use}_truth_prints": truths}
+
+
+def _channels(domain: Domain) -> str:
+    """What a shape that is placed on another grid must find again, in words."""
+    grid = domain.grid
+    short = [[n for axis, n in enumerate(shape) if axis not in grid.spatial_axes(shape)] for shape in grid.shapes]
+    place = (
+        f"a {len(grid.spatial_axes(grid.shapes[0]))}-D grid"
+        if grid.points is None
+        else f"{grid.points.shape[1]}-D points"
+    )
+    return f"{place} with {' + '.join(str(math.prod(lengths)) for lengths in short)} channels"

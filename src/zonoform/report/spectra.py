@@ -159,7 +159,7 @@ def _of_arrays(y_true: Any, y_pred: Any, count: int, patterns: int) -> tuple[Dom
     domain = Domain.of(data := SampleData(y_true=y_true, y_pred=y_pred))
     samples = domain.open_all(data, DEFAULT_BLOCK_MB)
     domain = domain.masked(samples, skip=True)
-    found = error_modes(domain.samples(samples.sources, samples.rows, DEFAULT_BLOCK_MB), count, patterns)
+    found = error_modes(domain.bind(samples), count, patterns)
     if not len(found.shares):
         raise InputError(f"The errors of these {len(samples)} samples do not vary, so they have no modes. Add samples.")
     return domain, found

@@ -118,6 +118,11 @@ class Shape(Stored, ABC):
         return frozenset()
 
     @property
+    def mesh_free(self) -> bool:
+        """Whether it holds nothing for single cells, and so can be placed on any grid or mesh."""
+        return False
+
+    @property
     def rounding(self) -> float:
         """How far, relatively, one sample's score may differ between two batches or two machines."""
         return 1e-10
@@ -126,6 +131,35 @@ class Shape(Stored, ABC):
     def cell_fraction(self) -> float | None:
         """The fraction of cells that a member keeps within the bounds, if that is not all of them."""
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class WrappingShape(Shape):
+    """A shape that is `shape` in all that it does not say itself."""
+
+    shape: Shape
+
+    def place(self, query: Query) -> Region:
+        return self.shape.place(query)
+
+    def describe(self) -> str:
+        return self.shape.describe()
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return self.shape.needs
+
+    @property
+    def mesh_free(self) -> bool:
+        return self.shape.mesh_free
+
+    @property
+    def rounding(self) -> float:
+        return self.shape.rounding
+
+    @property
+    def cell_fraction(self) -> float | None:
+        return self.shape.cell_fraction
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,10 +188,12 @@ class Method(Stored, ABC):
     Attributes:
         fewest_samples: How many fit samples it needs.
         takes_scale: Whether it can use the user's `scale`.
+        mesh_free: Whether it can learn from samples that each have their own nodes.
     """
 
     fewest_samples: ClassVar[int] = 2
     takes_scale: ClassVar[bool] = False
+    mesh_free: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, samples: Samples, rng: np.random.Generator) -> Shape:
@@ -195,6 +231,11 @@ class Method(Stored, ABC):
             raise InputError(
                 f"method={self.tag!r} needs at least {self.fewest_samples} samples to fit on, got {len(samples)}. "
                 "Add samples."
+            )
+        if samples.intake.own_nodes and not self.mesh_free:
+            raise InputError(
+                f"method={self.tag!r} needs one grid or mesh for all samples, and these each have their own. "
+                "Use 'mesh-free' or 'auto'."
             )
         if samples.offers("scale") and not self.takes_scale:
             raise InputError(f"method={self.tag!r} cannot use a scale. Leave it out, or use 'band' or 'adaptive'.")

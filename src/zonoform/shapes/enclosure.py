@@ -57,6 +57,22 @@ class Enclosure:
     spine: Spine | None = None
     stretch: Floats | float = 0.0
 
+    @classmethod
+    def between(cls, lower: Floats, upper: Floats, limits: tuple[Floats, Floats] | None = None) -> "Enclosure":
+        """A box.
+
+        Args:
+            lower: The least error in each cell.
+            upper: The largest.
+            limits: Another such pair to cut it to.
+
+        Returns:
+            The box, with no spine.
+        """
+        if limits is not None:
+            lower, upper = np.maximum(lower, limits[0]), np.minimum(upper, limits[1])
+        return cls((lower + upper) / 2, (upper - lower) / 2)
+
     def reach(self) -> Floats:
         """The size of the set along the cells.
 

@@ -26,7 +26,7 @@ def info(
     if by_role := [name for name, values in dialect.given().items() if list(values) != [None]]:
         raise Refusal(f"info reads one file, so {flag(by_role[0])} takes no role. Give just the value.")
     if is_model_file(os.path.expanduser(file)):
-        from zonoform.models.conformalizer import load
+        from zonoform.models.loading import load
 
         with about_files():
             facts = load(file).describe()

@@ -1,7 +1,7 @@
 """The band: mean error plus or minus a scale at each cell."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -12,8 +12,8 @@ from zonoform.blocks.samples import Samples
 from zonoform.blocks.tiles import tiles
 from zonoform.checks import check_choice, exact_level
 from zonoform.errors import InputError
-from zonoform.shapes.base import HeldOutFit, Method, Region, Shape
-from zonoform.shapes.enclosure import Enclosure
+from zonoform.shapes.base import Bounds, HeldOutFit, Method, Region, Shape, tightest
+from zonoform.shapes.enclosure import Enclosure, Matrix
 from zonoform.shapes.statistics.moments import ErrorSummary, summarize_errors
 
 # Where a user's scale is zero, a band of no width could never hold the truth.
@@ -28,30 +28,47 @@ class BandRegion(Region):
         center: `(1 or b, cells)`.
         scale: `(1 or b, cells)`, positive.
         inside: How many cells must be within their bounds, if not all.
+        below: The scale below the centre, if that is another.
+        limits: The least and the largest error that is possible at all, if known. They must hold the centre.
     """
 
     center: Floats
     scale: Floats
     inside: int | None = None
+    below: Floats | None = field(default=None, kw_only=True)
+    limits: Bounds | None = field(default=None, kw_only=True)
 
     @property
     def core(self) -> Floats:
         return self.center
 
     def score(self, errors: Floats) -> Floats:
+        arrays = np.broadcast_arrays(errors, self.center, self.scale, *([] if self.below is None else [self.below]))
         if self.inside is not None:
-            ratios = _ratios(errors, self.center, self.scale)
+            ratios = _ratios(*arrays)
             ratios.partition(self.inside - 1, axis=1)
             return ratios[:, self.inside - 1].copy()
-        errors, center, scale = np.broadcast_arrays(errors, self.center, self.scale)
-        scores = np.zeros(len(errors))
-        for tile in tiles(*errors.shape):
+        scores = np.zeros(len(arrays[0]))
+        for tile in tiles(*arrays[0].shape):
             largest = scores[tile[0]]
-            np.maximum(largest, _ratios(errors[tile], center[tile], scale[tile]).max(axis=1), out=largest)
+            np.maximum(largest, _ratios(*(values[tile] for values in arrays)).max(axis=1), out=largest)
         return scores
 
     def enclosures(self, thresholds: Floats) -> list[Enclosure]:
-        return [Enclosure(self.center, np.multiply(self.scale, thresholds[:, None], dtype=float))]
+        up = np.multiply(self.scale, thresholds[:, None], dtype=float)
+        if self.below is None and self.limits is None:
+            return [Enclosure(self.center, up)]
+        down = up if self.below is None else np.multiply(self.below, thresholds[:, None], dtype=float)
+        return [Enclosure.between(self.center - down, self.center + up, self.limits)]
+
+    def bounds(self, thresholds: Floats, matrix: Matrix | None = None) -> Bounds:
+        if matrix is not None:
+            return super().bounds(thresholds, matrix)
+        lower = self.center - np.multiply(
+            self.scale if self.below is None else self.below, thresholds[:, None], dtype=float
+        )
+        upper = self.center + np.multiply(self.scale, thresholds[:, None], dtype=float)
+        return (lower, upper) if self.limits is None else tightest([(lower, upper), self.limits])
 
     def log_volume(self, thresholds: Floats) -> Floats | None:
         if self.inside is not None:
@@ -159,9 +176,9 @@ def held_out_plain_band(samples: Samples, summary: ErrorSummary) -> HeldOutFit:
     return HeldOutFit(BandShape(summary.mean, summary.std, "std"), samples, place)
 
 
-def _ratios(errors: Floats, center: Floats, scale: Floats) -> Floats:
+def _ratios(errors: Floats, center: Floats, scale: Floats, below: Floats | None = None) -> Floats:
     ratios = errors - center
-    ratios /= scale
+    ratios /= scale if below is None else np.where(ratios < 0, below, scale)
     return np.abs(ratios, out=ratios)
 
 

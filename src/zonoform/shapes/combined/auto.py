@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch, Query
+from zonoform.blocks.batch import Batch
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
 from zonoform.shapes.adaptive.method import Adaptive, require_adaptive_memory
-from zonoform.shapes.base import HeldOutFit, Method, Region, Shape, score_batch, typical_threshold
+from zonoform.shapes.base import HeldOutFit, Method, Region, Shape, WrappingShape, score_batch, typical_threshold
 from zonoform.shapes.cellwise.band import Band, BandRegion, BandShape, held_out_plain_band
 from zonoform.shapes.statistics.moments import summarize_errors
 from zonoform.shapes.statistics.outliers import cell_unit
@@ -28,25 +28,13 @@ _RESAMPLES = 60
 
 
 @dataclass(frozen=True, eq=False)
-class ChosenShape(Shape, tag="chosen-shape"):
+class ChosenShape(WrappingShape, tag="chosen-shape"):
     """The shape that was chosen, and why."""
 
-    shape: Shape
     reason: str
-
-    def place(self, query: Query) -> Region:
-        return self.shape.place(query)
 
     def describe(self) -> str:
         return f"{self.shape.describe()}; chosen because {self.reason}"
-
-    @property
-    def needs(self) -> frozenset[str]:
-        return self.shape.needs
-
-    @property
-    def rounding(self) -> float:
-        return self.shape.rounding
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,143 @@
+"""Conformal out-of-distribution detection: whether predictions and inputs are like those that a model has seen.
+
+A novelty score is learned on the fit samples and ranked among the calibration samples, so its p-value is valid.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from zonoform._types import Array, Floats
+from zonoform.blocks.batch import Query
+from zonoform.calibration import exchangeability, ranks
+from zonoform.errors import GuaranteeWarning
+from zonoform.shapes.statistics.embedding import distances
+from zonoform.shapes.statistics.subsampling import spaced
+
+# On exchangeable samples, at most this share of batches is warned of.
+FALSE_ALARM = 1e-3
+_PROBES = 64
+_SUMMARIZED_CELLS = 4096
+_REFERENCES = 96
+_NEIGHBORS = 3
+_STATISTICS = 5
+_TOLERANCE = 1e-6
+
+
+def summarize(query: Query, fixed_grid: bool) -> tuple[Floats, ...]:
+    """For the predictions and then any inputs: a few statistics of each sample and, on a `fixed_grid`, some cells."""
+    tables = []
+    for values in [query.prediction, *([query.covariates["X"]] if "X" in query.covariates else [])]:
+        some = np.array(values[:, spaced(values.shape[1], _SUMMARIZED_CELLS)] if fixed_grid else values, float)
+        mean = some.mean(axis=1)
+        statistics = [
+            mean,
+            some.std(axis=1),
+            np.abs(some - mean[:, None]).mean(axis=1),
+            values.min(axis=1),
+            values.max(axis=1),
+        ]
+        tables.append(
+            np.column_stack(
+                [*statistics, some[:, spaced(some.shape[1], _PROBES * fixed_grid)] if fixed_grid else some[:, :0]]
+            )
+        )
+    return tuple(tables)
+
+
+@dataclass(frozen=True, eq=False)
+class _Reference:
+    """The fit samples' summaries of one source, as `points` in units of their spread about `mean`."""
+
+    mean: Floats
+    unit: Floats
+    points: Floats
+    usual: Floats
+
+    @classmethod
+    def of(cls, table: Floats) -> "_Reference":
+        mean, spread = table.mean(axis=0), table.std(axis=0)
+        # A cell that was quiet by chance must not decide, nor must rounding.
+        probes = spread[_STATISTICS:]
+        if len(probes) == _PROBES:
+            probes += 0.3 * probes.mean()
+        unit = spread + 1e-6 * np.abs(mean) + 1e-100
+        points = ((table[spaced(len(table), _REFERENCES)] - mean) / unit).astype(np.float32)
+        plain = cls(mean, unit, points, np.array([[0.0, 0.0], [1.0, 1.0]]))
+        own = plain._measures(points.astype(float), 1)
+        return replace(plain, usual=np.stack([np.median(own, axis=0), own.std(axis=0) + 0.05]))
+
+    def scores(self, table: Floats) -> Floats:
+        standard = np.clip((table - self.mean) / self.unit, -1e30, 1e30)
+        return np.asarray(((self._measures(standard, 0) - self.usual[0]) / self.usual[1]).max(axis=1))
+
+    def _measures(self, standard: Floats, skip: int) -> Floats:
+        """The logarithms of the largest deviation in a statistic, and of the distance to the nearest fit samples."""
+        nearest = np.sort(distances(standard, self.points.astype(float)), axis=1)[:, skip : skip + _NEIGHBORS]
+        apart = nearest.sum(axis=1) / max(1, nearest.shape[1]) / np.sqrt(standard.shape[1])
+        return np.asarray(np.log(np.column_stack([np.abs(standard[:, :_STATISTICS]).max(axis=1) + 1, apart + 0.05])))
+
+
+@dataclass(frozen=True, eq=False)
+class Novelty:
+    """What the predictions, and any inputs, of the fit samples were like; and the scores of the calibration samples.
+
+    Attributes:
+        scores: `(calibration samples, sources)`: by the predictions alone, and by both if they came with inputs.
+    """
+
+    references: tuple[_Reference, ...]
+    fixed_grid: bool
+    scores: Floats
+
+    @classmethod
+    def of(cls, summaries: tuple[Floats, ...], fixed_grid: bool) -> "Novelty":
+        """From what `summarize` gave for the fit samples."""
+        return cls(tuple(map(_Reference.of, summaries)), fixed_grid, np.empty((0, 1)))
+
+    def on_any_grid(self) -> "Novelty":
+        """Without what it knows of single cells."""
+        tables = (known.mean + known.unit * known.points for known in self.references)
+        return Novelty.of(tuple(table[:, :_STATISTICS] for table in tables), False)
+
+    def score(self, query: Query) -> Floats:
+        """`(b, sources)`: how unlike the fit samples these are, by the predictions and by both."""
+        pairs = zip(self.references, summarize(query, self.fixed_grid), strict=False)
+        scores = np.maximum.accumulate(np.column_stack([known.scores(table) for known, table in pairs]), axis=1)
+        return np.asarray(np.logaddexp(0, scores))
+
+    def p_values(self, scores: Floats) -> Floats:
+        """The share of the calibration samples, and the new one, that are at least as unusual."""
+        known, new = self._comparable(scores)
+        return ranks.p_values(np.sort(known), new, _TOLERANCE)
+
+    def warning(self, scores: Floats) -> GuaranteeWarning | None:
+        """If most of a batch lies beyond nine in ten calibration samples, and chance does not explain it."""
+        known, new = self._comparable(scores)
+        # A sample that is asked about twice is no more evidence.
+        new, rank = np.unique(new.astype(np.float32)), min(len(known), -(-9 * (len(known) + 1) // 10))
+        usual = int((new <= np.sort(known)[rank - 1] * (1 + 2 * _TOLERANCE)).sum())
+        if 2 * usual > len(new) or exchangeability.shortfall_p_value(usual, len(new), rank, len(known)) > FALSE_ALARM:
+            return None
+        return GuaranteeWarning(
+            f"{len(new) - usual} of {len(new)} distinct predictions or inputs are more unusual than nine in ten "
+            f"calibration samples, which happens by chance in at most {FALSE_ALARM:.1%} of batches of independent "
+            "samples. The promise holds only for samples like those calibrated on.",
+            "See which with input_p_value, and calibrate on samples like these.",
+            shell="See input_p_value in the output, and calibrate on samples like these.",
+        )
+
+    def state(self) -> dict[str, Any]:
+        """Plain values, which the first release passes over: no set depends on them."""
+        return {"references": list(map(asdict, self.references)), "fixed_grid": self.fixed_grid, "scores": self.scores}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Novelty":
+        """The inverse of `state`."""
+        return cls(tuple(_Reference(**entry) for entry in state["references"]), state["fixed_grid"], state["scores"])
+
+    def _comparable(self, scores: Floats) -> tuple[Array, Array]:
+        column = min(scores.shape[1], self.scores.shape[1]) - 1
+        return self.scores[:, column], scores[:, column]
