@@ -1,0 +1,1 @@
+"""Mesh files, through PyVista: fields on their nodes or cells, and meshes with bounds added."""
