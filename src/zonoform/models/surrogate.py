@@ -243,3 +243,20 @@ def _predict(call: Callable[[LoaderBatch], Any], batch: LoaderBatch, dim: Any) -
             "(samples, *field_shape), also for one sample: look for a squeeze() without an axis."
         )
     return output
+
+
+def unwrapped(
+    model: Any, y_true: Any, y_pred: Any = None, X: Any = None, **others: Any
+) -> tuple[FieldConformalizer, dict[str, Any]]:
+    """The conformalizer and its keyword arguments, for a function that takes a conformalizer or a wrapper.
+
+    With a wrapper the three places hold `(loader)`, `(X, y)` or `(y, None, X)`, and its model is run. The result
+    always has `y_true`, `y_pred`, `X` and the keys of `others`, and also what a loader or an ensemble adds.
+    """
+    if not isinstance(model, ConformalSurrogate):
+        if y_pred is None:
+            raise InputError("y_pred is missing. Pass the predictions after y_true, or a ConformalSurrogate as model.")
+        return model, {"y_true": y_true, "y_pred": y_pred, "X": X, **others}
+    inputs, y = (y_true, y_pred) if X is None else (X, y_true)
+    found = model._run(inputs, y, model._fitted, with_truth=True, keep_inputs=model.pass_inputs)
+    return model.conformalizer, {**others, **dict(zip(("y_true", "y_pred", "X"), found, strict=True))}
