@@ -280,3 +280,17 @@ def test_the_summary_lists_cells_and_arrays():
         ("U", (12, 3), "node", 0),
         ("p", (6,), "cell", 0),
     ]
+
+
+def test_a_cut_exodus_file_is_not_read_as_zeros():
+    from vtkmodules.vtkIOExodus import vtkExodusIIWriter
+
+    writer = vtkExodusIIWriter()
+    writer.SetInputData(sheet().cast_to_unstructured_grid())
+    writer.SetFileName("a.exo")
+    writer.Write()
+    fields = read_meshes("a.exo:T")
+    np.testing.assert_allclose(fields[0], fields.points[0][:, 0] + 3, rtol=1e-6)
+    Path("b.exo").write_bytes(Path("a.exo").read_bytes()[:-100])
+    with pytest.raises(InputError, match="its header describes"):
+        read_meshes("b.exo:T")

@@ -185,7 +185,7 @@ def read_meshes(
     """Open mesh files as fields, one sample a file, each with its own nodes. Needs `pip install 'zonoform[mesh]'`.
 
     It reads VTK's formats (.vtu, .vtp, .vtk, .vts, .vtr, .vti, .vtkhdf, .vtm, .pvtu) and, through PyVista, others such
-    as CGNS, EnSight, Exodus and XDMF. Only the first file is read now. The others are read when they are needed, one
+    as EnSight, Exodus and CGNS. Only the first file is read now. The others are read when they are needed, one
     at a time, and fields and points from one file share that read:
 
         truth = zonoform.read_meshes("old/*.vtu:T")

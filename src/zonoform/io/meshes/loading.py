@@ -14,26 +14,15 @@ import numpy as np
 
 from zonoform._types import FilePath
 from zonoform.errors import InputError, TooLargeError
+from zonoform.io.formats.limits import reading
+from zonoform.io.formats.netcdf3 import verify_length
 from zonoform.io.formats.spec import locate, splits
 
 _NATIVE = (".vtu", ".vtp", ".vtk", ".vts", ".vtr", ".vti")
 INDEXES = (".pvtu", ".pvtr", ".pvti", ".pvtk", ".vtm", ".vtmb", ".vtpd", ".pvd")
-# PyVista also claims .h5, .hdf and .dat, which more often hold plain arrays, and pictures.
-_FOREIGN = (
-    ".vtkhdf",
-    ".xdmf",
-    ".cgns",
-    ".case",
-    ".foam",
-    ".e",
-    ".exo",
-    ".ex2",
-    ".exii",
-    ".cas",
-    ".ply",
-    ".stl",
-    ".obj",
-)
+# PyVista also claims pictures, and .h5, .hdf and .dat, which more often hold plain arrays. Its reader of .xdmf fails
+# on a file without times, and fills an array that is too short with zeros.
+_FOREIGN = (".vtkhdf", ".cgns", ".case", ".foam", ".e", ".exo", ".ex2", ".exii", ".cas", ".ply", ".stl", ".obj")
 SUFFIXES = (*_NATIVE, *INDEXES, *_FOREIGN)
 
 Stamp = tuple[int, ...]
@@ -83,7 +72,7 @@ def vtk_complaints(*, strict: bool) -> Iterator[Callable[[], str]]:
         text = window.GetOutput() or ""
         text = text.decode(errors="replace") if isinstance(text, bytes) else text
         kinds = "ERROR|Warning" if strict else "ERROR"
-        found = re.search(rf"(?:{kinds}): In .*\n(?:\w+ \(\w+\): )?(.*)", text)
+        found = re.search(rf"(?:{kinds}): In .*\n(?:(?:\w+ )?\(\w+\): )?(.*)", text)
         return ("".join(filter(str.isprintable, found[1]))[:160].rstrip(".! ") or "VTK failed") if found else ""
 
     vtkOutputWindow.SetInstance(window)
@@ -118,6 +107,8 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a mesh file.", f"Name only files that end in {', '.join(SUFFIXES)}.")
     if not os.access(path, os.R_OK):
         raise InputError(f"Cannot read {path}: permission denied.", "Make it readable.")
+    with reading(path):
+        verify_length(path)  # Exodus is NetCDF, whose library reads zeros past the end of a file.
     failure, steps, blocks = None, 0, {}
     with vtk_complaints(strict=suffix not in _FOREIGN) as complaint:
         try:
