@@ -27,7 +27,8 @@ def open_model(
     model.block_mb = block_mb
     for role in COMPANIONS:
         needed = KEYWORDS[role] in facts["needs"]
-        if needed and specs[role] is None:
+        # The members of a forecast may yet give a scale.
+        if needed and specs[role] is None and role != "scale":
             raise Refusal(f"This model was calibrated with --{role}, so every sample needs it. Give --{role} FILE.")
         if not needed and specs[role] is not None:
             note(f"This model does not use --{role}.")

@@ -8,7 +8,8 @@ from typer import Option
 
 from zonoform.cli.console import note
 from zonoform.cli.messages import Refusal, about_files
-from zonoform.cli.reading import is_table, number_or_name, parse_slice
+from zonoform.cli.reading import is_table
+from zonoform.cli.reading_options import number_or_name, parse_slice
 
 _EXAMPLES = {
     "mean": "mean or mean:area.npy",

@@ -35,3 +35,9 @@ def on_sphere(latitudes: Array, longitudes: Array) -> Floats:
     """Unit vectors `(..., 3)`, whose distances grow with those along the surface."""
     north, east = np.radians(latitudes), np.radians(longitudes)
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
+
+def on_one_turn(longitudes: Array) -> Floats:
+    """The same numbers for 0 to 360 as for -180 to 180. They start at 360, so that all may be rounded alike."""
+    values = longitudes.astype(float)
+    return np.asarray(values - 360 * np.floor((values + 1e-3) / 360) + 360)

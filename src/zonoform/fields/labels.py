@@ -72,6 +72,19 @@ def is_shuffled_numbering(labels: Array) -> bool:
     return labels.dtype.kind in "iu" and is_numbering(np.sort(labels)) and not is_numbering(labels)
 
 
+def is_misplaced(first: Array, second: Array) -> bool:
+    """Whether both hold a label at different places, which shows that pairing them by position is wrong."""
+    first, second = _comparable(first.ravel(), second.ravel())
+    kinds = {first.dtype.kind, second.dtype.kind}
+    if len(kinds) > 1 and not kinds <= set("iuf"):
+        return False
+    if np.float32 in (first.dtype, second.dtype):
+        first, second = first.astype(np.float32), second.astype(np.float32)
+    _, here, there = np.intersect1d(first, second, return_indices=True)
+    # Two unrelated grids may well share a value or two.
+    return bool(2 * np.count_nonzero(here != there) >= max(1, min(len(np.unique(first)), len(np.unique(second)))))
+
+
 def _comparable(first: Array, second: Array) -> tuple[Array, Array]:
     """Both in one kind, where text from a table's header or a model calendar can be read as the other's kind."""
     if first.dtype.kind != "U" and second.dtype.kind == "U":

@@ -15,6 +15,7 @@ from zonoform.fields.description import Coordinates, Segment, Segments, axis_lab
 from zonoform.fields.floats import is_instance
 from zonoform.fields.labels import show
 from zonoform.fields.matching import MODEL, match
+from zonoform.fields.roles import inferred, meaning
 from zonoform.fields.rows import Rows
 from zonoform.fields.weights import read_weights
 
@@ -97,14 +98,29 @@ class Layout:
         """
         container = open_container(self._with_sample_axis(data, sample_dim or "sample") if single else data, name)
         self._check_sample_axis(container, name)
-        # The samples lie along the dimension that is not the field's. With several, the match fails in any case.
-        others = [dim for dim in container.arrays[0].dims or () if dim not in self._dims]
-        container = locate_samples(
-            container, name, others[0] if container.is_xarray and self._dims and others else None
-        )
+        container = locate_samples(container, name, self._sample_dim(container))
         names = (self._source if self._source != name else MODEL, name)
-        matched = match(self.variables, self.coordinates, *describe(container), names, container.chosen)
+        matched = match(
+            self.variables,
+            self.coordinates,
+            *describe(container),
+            names,
+            container.chosen,
+            inferred(container.original) if container.is_xarray else frozenset(),
+        )
         return Rows(name, container, self.variables, matched)
+
+    def _sample_dim(self, container: Container) -> str | None:
+        """The dimension that is not the field's under any name. Of several, all but one can only be of length 1."""
+        if not (container.is_xarray and self._dims):
+            return None
+        array, known = container.arrays[0], {meaning(dim) for dim in self._dims}
+        others = {dim: n for dim, n in zip(array.dims or (), array.shape, strict=True) if dim not in self._dims}
+        if len(others) > 1:
+            others = {dim: n for dim, n in others.items() if meaning(dim) not in known} or others
+        # With too few axes left for the field, a long one is the field's under another name.
+        spare = sum(n > 1 for n in array.shape) > max(sum(n > 1 for n in v.shape) for v in self.variables)
+        return next((dim for dim, n in others.items() if n > 1 and spare), next(iter(others), None))
 
     def _with_sample_axis(self, data: Any, dim: str, key: str | None = None) -> Any:
         if is_instance(data, "xarray", "DataArray", "Dataset"):

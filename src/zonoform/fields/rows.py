@@ -12,8 +12,10 @@ from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.fields.containers import Container
 from zonoform.fields.description import Segments
 from zonoform.fields.floats import as_floats
-from zonoform.fields.labels import LabelMismatch, is_shuffled_numbering, pairing
+from zonoform.fields.labels import LabelMismatch, is_misplaced, is_shuffled_numbering, pairing
 from zonoform.fields.matching import Match, check_same_reading
+from zonoform.fields.roles import NUMBERED, inferred
+from zonoform.fields.sample_checks import Side, check_sample_coordinates
 from zonoform.fields.sources import DaskSource, Source
 from zonoform.fields.wrapping import attach_labels, flatten, split, strip_labels, unflatten
 
@@ -164,32 +166,50 @@ def match_samples(reference: Rows, other: Rows) -> Rows:
     """`other` with its samples in the order of `reference`: by label if both have labels, else as they stand."""
     names = (reference.name, other.name)
     if len(reference) != len(other):
+        dated = all(rows.labels is not None and rows.labels.dtype.kind == "M" for rows in (reference, other))
         raise InputError(
             f"{names[0]} has {len(reference)} samples, but {names[1]} has {len(other)}.",
-            "Both need the same samples, along their first axis.",
+            "Both need the same samples, along their first axis."
+            + (" zonoform.pair_forecast takes the dates that both have." if dated else ""),
             shell="Both need the same samples. --sample-axis says which axis counts them; --samples takes some.",
         )
+    labelled = [rows._container.original for rows in (reference, other) if rows._container.is_xarray]
+    worked_out = frozenset(key for data in labelled for key in inferred(data))
     if reference._variables is other._variables:
-        check_same_reading(reference._match, other._match, names)
+        check_same_reading(reference._match, other._match, names, worked_out)
     if reference.labels is None or other.labels is None:
         _check_positions(reference, other)
-        return other
+    elif (order := _label_order(reference, other, worked_out)) is not None:
+        other = other.take(order)
+        other._moved_by_label = True
+    if len(labelled) == 2:
+        check_sample_coordinates(_side(reference), _side(other))
+    return other
+
+
+def _side(rows: Rows) -> Side:
+    return Side(
+        rows.name, rows._container.original, rows._container.key(rows.sample_dim or ""), rows._places(slice(None))
+    )
+
+
+def _label_order(reference: Rows, other: Rows, worked_out: frozenset[str]) -> Indices | None:
+    assert reference.labels is not None
+    assert other.labels is not None
+    names, dim = (reference.name, other.name), other.sample_dim
     try:
-        order = pairing(reference.labels, other.labels, names)
+        return pairing(reference.labels, other.labels, names)
     except LabelMismatch as difference:
-        dim = other.sample_dim
-        remedy = f"{names[1]}.drop_vars({dim!r})" if dim else f"{names[1]}.reset_index(drop=True)"
-        hint = "Select the same samples in both, or, if they do belong together in the order given,"
-        raise InputError(
-            f"The sample labels of {names[0]} and {names[1]} differ: {difference}.",
-            f"{hint} pass {remedy}.",
-            shell=f"{hint} add --by-position samples.",
-        ) from None
-    if order is None:
-        return other
-    matched = other.take(order)
-    matched._moved_by_label = True
-    return matched
+        cause = f"The sample labels of {names[0]} and {names[1]} differ: {difference}."
+    remedy = f"{names[1]}.drop_vars({dim!r})" if dim else f"{names[1]}.reset_index(drop=True)"
+    hint, unless = "Select the same samples in both", "or, if they do belong together in the order given,"
+    misplaced = is_misplaced(reference.labels, other.labels)
+    shell = f"{hint}." if misplaced else f"{hint}, {unless} add --by-position samples."
+    if not worked_out & {reference.sample_dim, dim}:
+        raise InputError(cause, f"{hint}, {unless} pass {remedy}.", shell=shell)
+    cause = f"{cause} They were paired by position."
+    warnings.warn(GuaranteeWarning(cause, f"{hint}, {unless} pass {remedy}.", shell=shell), stacklevel=4)
+    return None
 
 
 def _check_positions(reference: Rows, other: Rows) -> None:
@@ -200,7 +220,10 @@ def _check_positions(reference: Rows, other: Rows) -> None:
                 f"The samples of {labelled.name} were reordered to match by label, and {plain.name} has no labels to "
                 f"say which order it has. Give {plain.name} its sample labels, or put all inputs in one order."
             )
-        if plain._container.numbered and labelled.labels is not None and is_shuffled_numbering(labelled.labels):
+        numbered = plain._container.numbered or (
+            plain._container.is_xarray and NUMBERED in plain._container.original.encoding
+        )
+        if numbered and labelled.labels is not None and is_shuffled_numbering(labelled.labels):
             warning = GuaranteeWarning(
                 f"{labelled.name} is indexed 0 to {len(plain) - 1} in a shuffled order and {plain.name} has pandas' "
                 "default index, so their rows are paired by position.",

@@ -7,7 +7,12 @@ A word that is not in the tables is a unit of its own, so the worst outcome is a
 import math
 import re
 from collections import Counter
+from fractions import Fraction
 
+from zonoform.errors import InputError
+
+# Powers are counted in these parts, so that halves and thirds add up exactly.
+_PARTS = 3600
 _Unit = tuple[float, Counter[str]]
 
 # Symbol, its definition in the symbols above it (None for a base unit), and its names in lower case.
@@ -46,7 +51,8 @@ _LONG_PREFIXES = {"nano": 1e-9, "micro": 1e-6, "milli": 1e-3, "centi": 1e-2, "he
 _DEFINITIONS = {symbol: definition for symbol, definition, _ in _TABLE}
 _NAMES = {word: symbol for symbol, _, words in _TABLE for word in words.split()}
 _RAISED = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹·", "-0123456789 ")
-_POWER = r"(?:\^?\{?(?P<power>[-+]?\d+)\}?)?"
+# Without brackets, `m2/3` is a third of a square metre. In `m2.s-1` the point multiplies.
+_POWER = r"(?:\^?(?P<power>[({][-+]?\d+(?:[./]\d+)?[)}]|[-+]?\d+(?:\.\d+)?|(?<=\^)[-+]?\.\d+))?"
 _TOKEN = re.compile(rf"(?P<number>\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)|(?P<word>(?:[^\W\d]|[°℃%])+|\)){_POWER}|[^\s.*]")
 
 
@@ -54,11 +60,29 @@ def same_units(first: str, second: str) -> bool:
     """Whether two spellings mean one unit: `m/s` and `m s-1` do, `K` and `degC` or `Pa` and `hPa` do not."""
     if first.split() == second.split():
         return True
+    (first, *epoch), (second, *other_epoch) = (re.split(r"\s+since\s+", text) for text in (first, second))
+    if [_date_parts(text) for text in epoch] != [_date_parts(text) for text in other_epoch]:
+        return False
     try:
         (scale, powers), (other_scale, other_powers) = _parse(first), _parse(second)
     except (ValueError, ArithmeticError):
         return False
     return powers == other_powers and math.isclose(scale, other_scale)
+
+
+def check_units(wanted: str | None, given: str | None, name: str, source: str) -> None:
+    """Refuse `name` if it and `source` both state units, and different ones."""
+    if wanted is not None and given is not None and not same_units(wanted, given):
+        raise InputError(
+            f"{name} is in units of {given!r}, but {source} is in {wanted!r}. Convert the values, and set the 'units' "
+            f"attribute to {wanted!r}; if the two mean the same, set only the attribute."
+        )
+
+
+def _date_parts(epoch: str) -> str:
+    """One spelling for `2000-1-1` and `2000-01-01T00:00:00Z`."""
+    short = re.sub(r"(?<![\d.])0+(?=\d)", "", re.sub(r"\s*(Z|UTC)$", "", epoch.strip()).replace("T", " "))
+    return re.sub(r"([ :+.]+0+)+$", "", short)
 
 
 def _parse(text: str) -> _Unit:
@@ -67,8 +91,6 @@ def _parse(text: str) -> _Unit:
     text = re.sub(r"(?i)\b(deg|degrees?) +([CFKNE]|celsius|kelvin|fahrenheit|north|east)\b", r"\1_\2", text)
     if text == "-":
         return 1.0, Counter()
-    if "since" in text.split():
-        raise ValueError(text)
     unit: _Unit = (1.0, Counter())
     outer: list[tuple[_Unit, int]] = []
     sign = 1
@@ -88,9 +110,11 @@ def _parse(text: str) -> _Unit:
             factor = _word(token["word"])
         else:
             raise ValueError(text)
-        power = sign * int(token["power"] or 1)
-        unit[1].update({base: count * power for base, count in factor[1].items()})
-        unit, sign = (unit[0] * factor[0] ** power, unit[1]), 1
+        power = sign * Fraction((token["power"] or "1").strip("(){}"))
+        if any((count * power).denominator > 1 for count in factor[1].values()):
+            raise ValueError(text)
+        unit[1].update({base: int(count * power) for base, count in factor[1].items()})
+        unit, sign = (unit[0] * factor[0] ** float(power), unit[1]), 1
     if outer:
         raise ValueError(text)
     return unit
@@ -106,6 +130,6 @@ def _word(word: str) -> _Unit:
     for factor, symbol in readings:
         if factor is not None and symbol in _DEFINITIONS:
             definition = _DEFINITIONS[symbol]
-            scale, powers = _parse(definition) if definition else (1.0, Counter([symbol]))
+            scale, powers = _parse(definition) if definition else (1.0, Counter({symbol: _PARTS}))
             return factor * scale, powers
-    return 1.0, Counter([word])
+    return 1.0, Counter({word: _PARTS})

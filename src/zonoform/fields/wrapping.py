@@ -18,6 +18,7 @@ def flatten(*blocks: Array, placements: tuple[Placement, ...], flat_type: np.dty
     runs = []
     for block, placement in zip(blocks, placements, strict=True):
         if placement.moved:
+            block = block.reshape(len(block), *(placement.variable.shape[axis] for axis in np.argsort(placement.axes)))
             block = _reorder(block.transpose(0, *(axis + 1 for axis in placement.axes)), placement.orders)
         cells = int(np.prod(block.shape[1:])) if not len(block) else -1
         parts = (block.real, block.imag) if block.dtype.kind == "c" else (block,)
@@ -46,7 +47,7 @@ def unflatten(flat: Any, matched: Match) -> list[Any]:
         if placement.moved:
             block = _reorder(block, tuple(None if order is None else np.argsort(order) for order in placement.orders))
             block = block.transpose(0, *(np.argsort(placement.axes) + 1).tolist())
-        blocks[placement.array] = block
+        blocks[placement.array] = block.reshape(block.shape[0], *placement.shape)
     return [blocks[place] for place in sorted(blocks)]
 
 

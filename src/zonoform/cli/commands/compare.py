@@ -6,10 +6,11 @@ from typing import Annotated
 from typer import Option
 
 from zonoform.cli.console import covered_part, figure, note, percent, say, show_json, show_table
+from zonoform.cli.labelled import sample_count
 from zonoform.cli.methods import NAMES, MethodSettings
 from zonoform.cli.options import Confidence, Inputs, Json, Missing, OnMissing, Prediction, Seed, Truth, by_keyword
 from zonoform.cli.progress import showing_progress
-from zonoform.cli.reading import Reading, sample_count
+from zonoform.cli.reading import Reading
 
 _SIZES = {
     "mean_width": "Mean width",

@@ -11,7 +11,7 @@ from zonoform.cli.messages import Refusal, about_files, flag, reworded
 from zonoform.cli.models import show_model
 from zonoform.cli.options import Json
 from zonoform.cli.progress import showing_progress
-from zonoform.cli.reading import Dialect
+from zonoform.cli.reading_options import Dialect
 
 
 def info(

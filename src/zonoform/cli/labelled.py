@@ -1,0 +1,48 @@
+"""The samples and the labels of the arrays that a command has opened."""
+
+from typing import Any
+
+from zonoform.cli.console import note
+from zonoform.cli.messages import Refusal
+
+
+def variables(data: Any) -> list[Any]:
+    """The arrays of a `Dataset`, or a `DataArray` alone."""
+    return list(data.data_vars.values()) if hasattr(data, "data_vars") else [data]
+
+
+def sample_dim(data: Any) -> Any:
+    return variables(data)[0].dims[0]
+
+
+def sample_count(data: Any) -> int:
+    return int(variables(data)[0].shape[0])
+
+
+def take_range(array: Any, taken: slice, role: str) -> Any:
+    """The samples that --samples asks for."""
+    count = sample_count(array)
+    chosen = range(count)[taken]
+    # Python would cut a range short without a word.
+    beyond = any(end is not None and abs(end) > count for end in (taken.start, taken.stop))
+    if beyond or not chosen:
+        fault = "reaches beyond" if beyond else "takes none of"
+        raise Refusal(f"--samples {fault} the {count:,} samples of the {role}. Give a range within 0:{count}.")
+    counted = " Messages count these from 0." if chosen != range(len(chosen)) else ""
+    note(f"Taking {len(chosen):,} of the {count:,} samples of the {role}, from {chosen[0]} to {chosen[-1]}.{counted}")
+    return array.isel({sample_dim(array): taken})
+
+
+def without_cell_labels(data: Any) -> Any:
+    """`data` with made-up names for the axes of its field, and no coordinates or units. It stays lazy."""
+    samples = sample_dim(data)
+    bare = data.drop_vars([name for name, coordinate in data.coords.items() if coordinate.dims != (samples,)])
+
+    def unnamed(array: Any, prefix: str) -> Any:
+        array = array.rename({dim: f"{prefix}dim_{axis}" for axis, dim in enumerate(array.dims) if axis})
+        array.attrs = {key: value for key, value in array.attrs.items() if key != "units"}
+        return array
+
+    if hasattr(bare, "data_vars"):
+        return type(bare)({name: unnamed(array, f"{name}_") for name, array in bare.data_vars.items()})
+    return unnamed(bare, "")

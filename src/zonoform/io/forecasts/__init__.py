@@ -1,0 +1,1 @@
+"""Forecast archives: starts, leads and members, and the observations that verify them."""
