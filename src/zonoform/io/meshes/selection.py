@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from zonoform._types import Floats
+from zonoform._types import Array, Floats
 from zonoform.errors import InputError
 from zonoform.io.formats.spec import listing, suggestion
 from zonoform.io.meshes.loading import MeshFile, damaged
@@ -123,7 +123,7 @@ def values_of(file: MeshFile, chosen: Selection) -> Floats:
     data = data_of(mesh_of(file, chosen.block), chosen.location)
     columns = [np.asarray(data[name]).reshape(-1, n) for name, n in zip(chosen.arrays, chosen.components, strict=True)]
     single = all(column.dtype == np.float32 for column in columns)
-    values = np.concatenate(columns, axis=1, dtype=np.float32 if single else np.float64)
+    values: Array = np.concatenate(columns, axis=1, dtype=np.float32 if single else np.float64)
     return values[:, 0] if values.shape[1] == 1 else values
 
 

@@ -194,7 +194,7 @@ def _add_arrays(mesh: Any, source: MeshFields, bounds: dict[str, Array], path: P
     """Add the bounds of one sample. Returns the new name of each array that was in the way."""
     data, rows = data_of(mesh, source.location), mesh.n_points if source.location == "point" else mesh.n_cells
     ends = np.cumsum(list(source.arrays.values()))
-    added = {}
+    added: dict[str, Array] = {}
     for name, values in {**bounds, "width": np.subtract(bounds["upper"], bounds["lower"], dtype=np.float64)}.items():
         if values.ndim not in (1, 2) or len(values) != rows:
             raise InputError(
