@@ -1,8 +1,9 @@
 """How much memory a model may take, and refusing work that would not fit."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from zonoform.errors import TooLargeError
 
@@ -12,6 +13,12 @@ DEFAULT_BLOCK_MB = 32.0
 _TABLE_VALUES = 2**24
 _FEWEST_ROWS = 32
 _NEGLIGIBLE_BYTES = 2**26
+_PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
+# By the version of cgroups: the files with the limit and the use, and the prefix of the totals in memory.stat.
+_CGROUP_FILES = {
+    1: ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    2: ("memory.max", "memory.current", ""),
+}
 
 
 def table_rows(cells: int) -> int:
@@ -20,14 +27,42 @@ def table_rows(cells: int) -> int:
 
 
 def available_memory() -> int:
-    """Bytes that this process can still take, within a container's limit if it has one."""
+    """Bytes that this process can still take, within the limits of its cgroup and of those above it."""
     import psutil
 
     free = int(psutil.virtual_memory().available)
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+    for folder, version in _cgroups():
+        limit_file, use_file, prefix = _CGROUP_FILES[version]
         with suppress(OSError, ValueError):
-            free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
-    return free
+            limit, used = int((folder / limit_file).read_text()), psutil.Process().memory_info().rss
+            with suppress(OSError, ValueError):
+                used = int((folder / use_file).read_text())
+                # Cached files count as used, and give way.
+                stat = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                used -= sum(int(stat.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+            free = min(free, limit - used)
+    return max(free, 0)
+
+
+def _cgroups() -> Iterator[tuple[Path, int]]:
+    """The folder and version of each cgroup that may limit this process's memory: its own, and those above it."""
+    paths, mounts = {1: "/", 2: "/"}, {1: (_CGROUPS / "memory", "/"), 2: (_CGROUPS, "/")}
+    with suppress(OSError, ValueError):
+        for line in (_PROCESS / "cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                paths[1 if controllers else 2] = path
+    usual = list(mounts.items())
+    with suppress(OSError, ValueError, IndexError):
+        for line in (_PROCESS / "mountinfo").read_text().splitlines():
+            mount, system = (part.split() for part in line.split(" - ", 1))
+            if system[0] == "cgroup2" or (system[0] == "cgroup" and "memory" in system[-1].split(",")):
+                mounts[2 if system[0] == "cgroup2" else 1] = (Path(mount[4]), mount[3])
+    for version, (folder, root) in dict.fromkeys([*usual, *mounts.items()]):
+        # A container sees only the part of the tree below `root`.
+        own = PurePosixPath(paths[version])
+        own = own.relative_to(root) if own.is_relative_to(root) else PurePosixPath()
+        yield from ((folder / part, version) for part in (own, *own.parents))
 
 
 def require_memory(values: float, work: str, remedy: str, *, shell: str | None = None) -> None:

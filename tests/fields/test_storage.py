@@ -157,8 +157,7 @@ def test_attributes_of_raw_arrays_are_heeded(tmp_path):
         np.testing.assert_array_equal(rows.read(slice(None)), [[1, np.nan]])
         assert Layout.of(data, "y").segments[0].units == "K"
         data.attrs["scale_factor"] = [0.1]
-        with pytest.raises(InputError, match="packed"):
-            rows_of(data)
+        np.testing.assert_array_equal(rows_of(data).read(slice(None)), [[0.1, np.nan]])
         with pytest.raises(InputError, match=r"group that holds \['u'\]"):
             rows_of(file)
     with pytest.raises(InputError, match="closed"):

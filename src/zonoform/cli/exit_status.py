@@ -7,13 +7,13 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 from zonoform.cli.console import silence, tell
 from zonoform.cli.messages import for_shell
 from zonoform.errors import GuaranteeWarning, InputError
 
-FAILED, BAD_INPUT, CLOSED_PIPE = 1, 2, 141
+FAILED, BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -48,6 +48,16 @@ def run(command: Callable[[], object]) -> int:
         tell("Error", str(error))
         _drop_unwritable_output()
     return FAILED
+
+
+def end_by_interrupt() -> NoReturn:
+    """Die of SIGINT, since a shell goes on with its script after a command that merely exits with 130.
+
+    Python does so when nothing catches `KeyboardInterrupt`, after it has run its exit handlers.
+    """
+    show = sys.excepthook
+    sys.excepthook = lambda kind, *rest: None if kind is KeyboardInterrupt else show(kind, *rest)
+    raise KeyboardInterrupt
 
 
 def _status(command: Callable[[], object]) -> int:

@@ -1,8 +1,6 @@
 """Take apart what the user passed (an array, a table, a labelled array or several) into arrays and their labels."""
 
-import base64
 import re
-import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -11,6 +9,7 @@ import numpy as np
 
 from zonoform._types import Array
 from zonoform.errors import InputError
+from zonoform.fields.attributes import decoding_of
 from zonoform.fields.description import COLUMN, Coordinate, Coordinates, Segment, Segments, in_sequence
 from zonoform.fields.floats import SAVE_NUMBERS, as_floats, float_type, is_instance
 from zonoform.fields.labels import is_numbering, plain_labels
@@ -19,6 +18,7 @@ from zonoform.fields.sources import Source, open_source
 Kind = Literal["array", "dict", "Series", "DataFrame", "DataArray", "Dataset"]
 
 _DEFAULT_DIM = re.compile(r"(?:phony_)?dim_(\d+)")
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ def open_container(data: Any, name: str) -> Container:
 
         data = xr.DataArray(data)
     if is_instance(data, "xarray", "DataArray"):
-        return Container("DataArray", (_open_array(data.name, data.variable, name),), data)
+        return Container("DataArray", (_open_array(data.name, data.variable, name),), _unpacked(data))
     if is_instance(data, "xarray", "Dataset"):
         return _dataset(data, name)
     if is_instance(data, "polars", "DataFrame") or is_instance(data, "pyarrow", "Table"):
@@ -88,14 +88,7 @@ def _open_array(key: Any, data: Any, name: str) -> Source:
     if is_instance(data, "h5py", "Dataset") and not data.id.valid:
         raise InputError(f"{name} belongs to an HDF5 file that is closed. Keep the file open while it is in use.")
     attrs = getattr(data, "attrs", {})
-    if np.any(attrs.get("scale_factor", 1) != 1) or np.any(attrs.get("add_offset", 0) != 0):
-        raise InputError(
-            f"{name} holds packed values: it has a scale_factor or add_offset attribute.",
-            "Open it with xarray, which unpacks them (xarray.decode_cf does so afterwards), or remove the attribute if "
-            "they are unpacked already.",
-            shell="Save them unpacked, or remove the attribute if they are unpacked already.",
-        )
-    source = open_source(data, name, _fills(attrs))
+    source = open_source(data, name, decoding_of(data, name))
     is_variable = is_instance(data, "xarray", "Variable")
     source.dims = tuple(map(str, data.dims)) if is_variable else None
     if source.dims is not None and len(set(source.dims)) < len(source.dims):
@@ -116,17 +109,15 @@ def _units(units: Any) -> str | None:
     return None if text.strip().lower() in ("", "unknown") else text.strip()
 
 
-def _fills(attrs: Mapping[str, Any]) -> tuple[float, ...]:
-    """The values that the CF attributes of data that were not decoded declare missing."""
-    fills: list[float] = []
-    for stated in (attrs.get("_FillValue"), attrs.get("missing_value")):
-        if isinstance(stated, str) and re.fullmatch(r"[\w+/]{11}=", stated, re.ASCII):
-            # This is how xarray writes a float's fill value to Zarr 3.
-            stated = struct.unpack("<d", base64.b64decode(stated))
-        values = np.asarray(stated).ravel()
-        if values.dtype.kind in "iuf":
-            fills += [value for value in values.tolist() if value == value]
-    return tuple(fills)
+def _unpacked(data: Any) -> Any:
+    """`data` as the lender of labels to results, which are never packed."""
+    variables = [data] if is_instance(data, "xarray", "DataArray") else data.data_vars.values()
+    if not any(key in variable.attrs for variable in variables for key in _PACKING):
+        return data
+    data = data.copy(deep=False)
+    for variable in [data] if is_instance(data, "xarray", "DataArray") else data.data_vars.values():
+        variable.attrs = {key: value for key, value in variable.attrs.items() if key not in _PACKING}
+    return data
 
 
 def _dataset(data: Any, name: str) -> Container:
@@ -137,11 +128,13 @@ def _dataset(data: Any, name: str) -> Container:
         for holder in (variable.attrs, variable.encoding)
         for attribute in ("bounds", "grid_mapping", "climatology")
     ]
-    data = data.set_coords([key for key in named if isinstance(key, str) and key in data.data_vars])
+    # A grid mapping may be written as "crs: x y".
+    words = {word for text in named if isinstance(text, str) for word in (text, *text.replace(":", " ").split())}
+    data = data.set_coords([key for key in data.data_vars if key in words])
     if not data.data_vars:
         raise InputError(f"{name} is a Dataset without data variables. Pass one that holds the field.")
     arrays = (_open_array(key, data.variables[key], f"{name}[{key!r}]") for key in data.data_vars)
-    return Container("Dataset", tuple(arrays), data)
+    return Container("Dataset", tuple(arrays), _unpacked(data))
 
 
 def _mapping(data: Mapping[Any, Any], name: str) -> Container:

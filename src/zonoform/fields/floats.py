@@ -10,6 +10,7 @@ import numpy as np
 
 from zonoform._types import Array
 from zonoform.errors import InputError
+from zonoform.fields.decoding import Decoding
 
 SAVE_NUMBERS = "Save the values as numbers."
 _LARGEST_INTEGER = 2**53
@@ -45,12 +46,16 @@ def float_type(dtype: Any, name: str) -> np.dtype[Any]:
     )
 
 
-def as_floats(block: Any, dtype: np.dtype[Any], name: str, fills: tuple[float, ...] = ()) -> Array:
-    """`block` in `dtype`, with NaN where it is masked or holds one of `fills`. Copies only if it must."""
+def as_floats(block: Any, dtype: np.dtype[Any], name: str, decoding: Decoding | None = None) -> Array:
+    """`block` in `dtype`, decoded, and with NaN where it is masked. Copies only if it must."""
     values = np.asarray(block)
     missing = np.ma.getmask(block) if is_instance(block, "numpy.ma", "MaskedArray") else np.False_
-    for fill in fills:
-        missing = missing | (values == fill)
+    if decoding is not None:
+        decoded = decoding(values)
+        if values.dtype.kind in "iu" and not decoding.packed and decoding.integers is None:
+            missing = missing | np.isnan(decoded)  # The integers stay, to be checked below.
+        else:
+            values = decoded
     if missing is not np.False_ and missing.any():
         # What lies under a mask is arbitrary, so it must not trip the checks below.
         values = values.copy()

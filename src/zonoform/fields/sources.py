@@ -2,14 +2,19 @@
 
 import math
 import mmap
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, final
 
 import numpy as np
 
 from zonoform._types import Array, Indices
-from zonoform.errors import InputError
+from zonoform.errors import GuaranteeWarning, InputError
+from zonoform.fields.decoding import Decoding
 from zonoform.fields.floats import as_floats, check_tensor, float_type, from_tensor, is_instance, to_array
+from zonoform.fields.gaps import gaps_of
 from zonoform.fields.spool import Spool, needs_spool
 
 Key = tuple[slice | Indices, ...]
@@ -19,6 +24,7 @@ _SMALL_FIELD_BYTES = 4096
 _RUN_BYTES = 2**22
 # What the system maps at once when one page of a file is touched.
 _MAPPED_BYTES = 2**16
+_COUNTED_CELLS = 2**22
 
 
 class Source:
@@ -32,10 +38,46 @@ class Source:
     dims: tuple[str, ...] | None = None
     units: str | None = None
 
-    def __init__(self, data: Any, name: str, fills: tuple[float, ...] = ()) -> None:
-        self.data, self.name, self.fills = data, name, fills
+    chunks: tuple[int, ...] | None = None
+
+    def __init__(self, data: Any, name: str, decoding: Decoding | None = None) -> None:
+        self.data, self.name, self._stated = data, name, decoding
         self.shape: tuple[int, ...] = tuple(data.shape)
-        self.dtype = float_type(data.dtype, name)
+        is_recoded = decoding is not None and (decoding.packed or decoding.dtype.kind == "c")
+        self.dtype = float_type(decoding.dtype if decoding and is_recoded else data.dtype, name)
+
+    @cached_property
+    def decoding(self) -> Decoding | None:
+        """How the stored numbers are decoded. The first use warns of values that are hidden or were never stored."""
+        self._warn_of_gaps()
+        stated = self._stated
+        if stated is None or not stated.limits:
+            return stated
+        boxes = pieces(self.shape, self.chunks or (1,) * len(self.shape), _COUNTED_CELLS)
+        hidden, total = stated.count_hidden(np.asarray(self.fetch(box)) for box in boxes)
+        if hidden and (hidden == total or stated.doubtful):
+            warnings.warn(
+                f"{hidden:,} of the {total:,} values of {self.name} are invalid by the {stated.limits}, and are kept. "
+                "If they mean missing, set them to NaN.",
+                stacklevel=2,
+            )
+            return stated.without_limits()
+        if hidden:
+            warning = GuaranteeWarning(
+                f"The {stated.limits} makes {hidden:,} of the {total:,} values of {self.name} missing. "
+                "No bound or coverage speaks of them.",
+                'If they are real, remove the attribute, or open the file with zonoform.read(valid_range="ignore").',
+                shell="If they are real, pass --valid-range ignore.",
+            )
+            warnings.warn(warning, stacklevel=2)
+        return stated
+
+    @property
+    def fills(self) -> Decoding | None:
+        return self.decoding
+
+    def _warn_of_gaps(self) -> None:
+        """Only a store can lack chunks."""
 
     def fetch(self, key: Key) -> Any:
         """The stored values at `key`, which has at most one index array."""
@@ -43,7 +85,7 @@ class Source:
 
     def block(self, key: Key) -> Array:
         """The values at `key` as floats."""
-        return as_floats(self.fetch(key), self.dtype, self.name, self.fills)
+        return as_floats(self.fetch(key), self.dtype, self.name, self.decoding)
 
     def samples(self, index: slice | Indices, axis: int) -> Array:
         """Whole fields `(b, *field_shape)` at the places `index`, none of them negative, along `axis`."""
@@ -75,8 +117,8 @@ class FileSource(Source):
 
     in_memory = False
 
-    def __init__(self, data: Any, name: str, fills: tuple[float, ...], chunks: tuple[int, ...] | None) -> None:
-        super().__init__(data, name, fills)
+    def __init__(self, data: Any, name: str, decoding: Decoding | None, chunks: tuple[int, ...] | None) -> None:
+        super().__init__(data, name, decoding)
         self.chunks = chunks
         self._spool: Spool | None = None
 
@@ -109,11 +151,30 @@ class FileSource(Source):
 class StoreSource(FileSource):
     """An array of h5py, Zarr or netCDF4, or an xarray variable that has not been loaded."""
 
+    def _warn_of_gaps(self) -> None:
+        with self._reading():
+            gaps = gaps_of(self.data)
+        for gap in gaps:
+            if gap.fill is None:
+                raise InputError(f"{self.name} {gap.finding}. Put its sources where it expects them.")
+            fill = self._stated(gap.fill) if self._stated else gap.fill
+            message = (
+                f"{self.name} {gap.finding}. Those cells are read as {fill}: check that it was written to the end."
+            )
+            warnings.warn(message, stacklevel=2)
+
     def fetch(self, key: Key) -> Any:
-        try:
+        with self._reading():
             if is_instance(self.data, "xarray", "Variable"):
                 return self.data[key].to_numpy()
+            if is_instance(self.data, "netCDF4", "Variable"):
+                return _stored_numbers(self.data, key)
             return self.data.oindex[key] if is_instance(self.data, "zarr", "Array") else self.data[key]
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
         except InputError:
             raise
         except (OSError, RuntimeError, ValueError) as error:
@@ -135,6 +196,26 @@ class MappedSource(FileSource):
         return block
 
 
+def _stored_numbers(variable: Any, key: Key) -> Any:
+    """Part of a netCDF4 variable as it is stored, whatever its owner has set it to mask and unpack."""
+    mask, scale = variable.mask, variable.scale
+    variable.set_auto_maskandscale(False)
+    try:
+        return variable[key]
+    finally:
+        variable.set_auto_mask(mask)
+        variable.set_auto_scale(scale)
+
+
+def pieces(shape: Sequence[int], chunks: Sequence[int], cells: int) -> Iterator[tuple[slice, ...]]:
+    """Boxes of whole chunks that tile `shape`, each of at most `cells` cells or one chunk."""
+    block = [max(chunk, 1) for chunk in chunks]
+    for axis in reversed(range(len(block))):
+        block[axis] = max(1, min(shape[axis], block[axis] * max(1, cells // math.prod(block))))
+    for corner in np.ndindex(*(-(-length // side) for length, side in zip(shape, block, strict=True))):
+        yield tuple(slice(i * side, min((i + 1) * side, n)) for i, side, n in zip(corner, block, shape, strict=True))
+
+
 def _mapping(array: Any) -> tuple[mmap.mmap | None, str | None]:
     """The mapping behind `array`, however many views lie between, and the mode in which NumPy opened it."""
     owner = None
@@ -149,15 +230,15 @@ def _mapped_chunks(array: Array) -> tuple[int, ...]:
     return tuple(max(1, min(length, _MAPPED_BYTES // max(1, abs(stride)))) for length, stride in lengths)
 
 
-def open_source(data: Any, name: str, fills: tuple[float, ...] = ()) -> Source:
-    """The source for one array or xarray variable. `fills` are values that mean missing. Reads nothing from files."""
+def open_source(data: Any, name: str, decoding: Decoding | None = None) -> Source:
+    """The source for one array or xarray variable. Reads nothing from files."""
     if type(data) is np.ndarray and data.base is None:
-        return Source(data, name, fills)
+        return Source(data, name, decoding)
     if is_instance(data, "xarray", "Variable"):
         if data.chunks is None and not data._in_memory:
             stated = data.encoding.get("preferred_chunks") or {}
             chunks = tuple(int(np.max(stated.get(dim, 0))) for dim in data.dims)
-            return StoreSource(data, name, fills, chunks if any(chunks) else None)
+            return StoreSource(data, name, decoding, chunks if any(chunks) else None)
         data = data.data
     if is_instance(data, "pint", "Quantity"):
         data = data.magnitude
@@ -167,13 +248,13 @@ def open_source(data: Any, name: str, fills: tuple[float, ...] = ()) -> Source:
     if is_instance(data, "dask.array", "Array"):
         if any(math.isnan(length) for length in data.shape):
             raise InputError(f"{name} is a Dask array of unknown shape. Call .compute_chunk_sizes() on it first.")
-        return DaskSource(data, name, fills)
+        return DaskSource(data, name, decoding)
     if is_instance(data, "h5py", "Dataset") or is_instance(data, "zarr", "Array"):
-        return StoreSource(data, name, fills, data.chunks)
+        return StoreSource(data, name, decoding, data.chunks)
     if is_instance(data, "netCDF4", "Variable"):
         stated = data.chunking()
-        return StoreSource(data, name, fills, tuple(stated) if isinstance(stated, list) else None)
+        return StoreSource(data, name, decoding, tuple(stated) if isinstance(stated, list) else None)
     array = to_array(data, name)
     if _mapping(array)[0] is not None:
-        return MappedSource(array, name, fills, _mapped_chunks(array))
-    return Source(array, name, fills)
+        return MappedSource(array, name, decoding, _mapped_chunks(array))
+    return Source(array, name, decoding)

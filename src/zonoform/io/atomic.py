@@ -10,12 +10,12 @@ from pathlib import Path
 
 from zonoform.errors import InputError, TooLargeError
 
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 
 def is_zarr_store(path: Path) -> bool:
     """Whether `path` is a folder with Zarr metadata (format 2 or 3) at its top."""
-    return any((path / marker).is_file() for marker in _ZARR_MARKERS)
+    return any((path / marker).is_file() for marker in ZARR_MARKERS)
 
 
 def resolve_destination(path: str | os.PathLike[str]) -> Path:
@@ -64,12 +64,38 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise _refusal(path, error) from error
 
 
+def _inherit(earlier: Path, fresh: Path) -> None:
+    """Give `fresh` the owner, group, mode and access lists of `earlier`, as far as it exists and the system allows."""
+    try:
+        status = earlier.stat()
+    except OSError:
+        return
+    # Only root may change the owner, and anyone may choose among their own groups.
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+        with suppress(OSError, AttributeError):
+            os.chown(fresh, owner, group)
+    for acl in ("system.posix_acl_access", "system.posix_acl_default"):
+        with suppress(OSError, AttributeError):
+            os.setxattr(fresh, acl, os.getxattr(earlier, acl))
+    with suppress(OSError):
+        shutil.copymode(earlier, fresh)
+
+
+def _inherit_throughout(earlier: Path, fresh: Path) -> None:
+    """What has no namesake in the `earlier` store gets the permissions of its top folder, or of its metadata file."""
+    marker = next((earlier / name for name in ZARR_MARKERS if (earlier / name).is_file()), None)
+    for path in [*fresh.rglob("*"), fresh]:
+        namesake = earlier / path.relative_to(fresh)
+        is_alike = namesake.is_dir() if path.is_dir() else namesake.is_file()
+        if model := namesake if is_alike else earlier if path.is_dir() else marker:
+            _inherit(model, path)
+
+
 def _move_file(fresh: Path, target: Path) -> None:
     # A network or quota-bound disk may report that it is full only now.
     with open(fresh, "rb+") as file:
         os.fsync(file.fileno())
-    with suppress(OSError):
-        shutil.copymode(target, fresh)
+    _inherit(target, fresh)
     os.replace(fresh, target)
 
 
@@ -78,6 +104,7 @@ def _move_folder(fresh: Path, target: Path) -> None:
     earlier = fresh.with_name("earlier" if fresh.name != "earlier" else "former")
     try:
         if target.exists():
+            _inherit_throughout(target, fresh)
             os.rename(target, earlier)
         os.rename(fresh, target)
     finally:

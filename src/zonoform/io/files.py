@@ -7,6 +7,7 @@ from zonoform._types import FilePath
 from zonoform.errors import InputError
 from zonoform.io.formats.base import Notify, ignore
 from zonoform.io.formats.detect import TABLES, format_of
+from zonoform.io.formats.policy import Policy, ValidRange
 from zonoform.io.formats.spec import locate
 from zonoform.io.summary import ArrayInfo, summarize_arrays, summarize_table
 from zonoform.io.tables.options import Choice, TableOptions
@@ -29,6 +30,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     fill_absent_chunks: bool = False,
+    valid_range: ValidRange = "apply",
     notify: Notify | None = None,
 ) -> "xr.DataArray | xr.Dataset":
     """Read `FILE` or `FILE:NAME` as `(samples, *field_shape)`, with NaN where a value is missing.
@@ -50,6 +52,8 @@ def read(
         decimal: Text: `"."` or `","`.
         encoding: Text: the name of a codec, such as `"cp1251"`.
         fill_absent_chunks: Read chunks that a Zarr or HDF5 file never stored as its fill value, instead of refusing.
+        valid_range: `"apply"` makes the values outside a `valid_range`, `valid_min` or `valid_max` attribute missing,
+            and warns with their count, which takes one pass over such an array. `"ignore"` keeps them.
         notify: Called with a sentence for each choice made, such as which columns were taken as labels.
 
     Returns:
@@ -69,6 +73,7 @@ def read(
         (20, 8, 6)
     """
     options = TableOptions(columns, rows_per_sample, labels, header, delimiter, decimal, encoding)
+    policy = Policy(fill_absent_chunks, valid_range)
     found, title = locate(spec), os.fspath(spec)
     if format_of(found.paths[0]) in TABLES:
         from zonoform.io.tables.samples import read_tables
@@ -81,7 +86,9 @@ def read(
         )
     from zonoform.io.formats.assemble import read_arrays
 
-    return read_arrays(found, title, sample_axis, notify or ignore, fill_absent_chunks)
+    arrays: xr.DataArray | xr.Dataset = read_arrays(found, title, sample_axis, notify or ignore, policy)
+    policy.warn_of_hidden()
+    return arrays
 
 
 def describe(
@@ -93,14 +100,34 @@ def describe(
     decimal: str | None = None,
     encoding: str | None = None,
     fill_absent_chunks: bool = False,
+    valid_range: ValidRange = "apply",
     notify: Notify | None = None,
 ) -> list[ArrayInfo]:
     """List the arrays of a file, or the columns of a table. Missing cells are counted in blocks.
 
-    `FILE:NAME` and wildcards describe what `read` would return. The options are those of `read`.
+    An array that cannot be read is listed with the role `other`, and a message says why.
+
+    Args:
+        path: A file. `FILE:NAME` and wildcards describe what `read` would return.
+        labels: Tables: the columns that name the samples, or `"none"`.
+        header: Text: the line with the column names, counted from 1. True for the first line, False or 0 for none.
+        delimiter: Text: one character, `"tab"` or `"space"`.
+        decimal: Text: `"."` or `","`.
+        encoding: Text: the name of a codec, such as `"cp1251"`.
+        fill_absent_chunks: Read chunks that a Zarr or HDF5 file never stored as its fill value, instead of refusing.
+        valid_range: `"apply"` counts the values outside a valid range as missing, and warns. `"ignore"` does not.
+        notify: Called with a sentence for each choice made, such as which columns were taken as labels.
+
+    Returns:
+        One `ArrayInfo` for each array or column: its name, shape, type, units and number of missing cells.
+
+    Raises:
+        InputError: The file is absent or damaged, or none of its arrays can be read.
     """
     options = TableOptions(None, None, labels, header, delimiter, decimal, encoding)
-    found = locate(path)
+    found, policy = locate(path), Policy(fill_absent_chunks, valid_range)
     if format_of(found.paths[0]) in TABLES:
         return summarize_table(found, os.fspath(path), options, notify or ignore)
-    return summarize_arrays(found, os.fspath(path), notify or ignore, fill_absent_chunks)
+    arrays = summarize_arrays(found, os.fspath(path), notify or ignore, policy)
+    policy.warn_of_hidden()
+    return arrays

@@ -5,9 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from zonoform.errors import InputError
+from zonoform.fields.sources import pieces
 from zonoform.io.formats.base import Notify, Reader, StoredArray
 from zonoform.io.formats.detect import opened
-from zonoform.io.formats.limits import reading
+from zonoform.io.formats.policy import Policy
 from zonoform.io.formats.spec import Spec
 from zonoform.io.tables.options import TableOptions
 
@@ -37,32 +39,45 @@ class ArrayInfo:
     role: Literal["values", "labels", "other"]
 
 
-def summarize_arrays(spec: Spec, title: str, notify: Notify, fill_absent: bool) -> list[ArrayInfo]:
+def summarize_arrays(spec: Spec, title: str, notify: Notify, policy: Policy) -> list[ArrayInfo]:
     from zonoform.io.formats import assemble, catalog
 
     if spec.pattern or spec.name:
-        return _summarize_result(assemble.read_arrays(spec, title, None, notify, fill_absent))
-    with opened(spec.paths[0], notify, fill_absent) as reader:
+        return _summarize_result(assemble.read_arrays(spec, title, None, notify, policy))
+    with opened(spec.paths[0], notify, policy) as reader:
         arrays = catalog.everything(reader)
         aside = catalog.supporting(arrays)
-        return [_summarize_stored(reader, stored, stored.name in aside) for stored in arrays]
+        found, problems = [], []
+        for stored in arrays:
+            try:
+                found.append(_summarize_stored(reader, stored, stored.name in aside))
+            except InputError as error:
+                problems.append(error)
+                dtype = _type_name(stored.dtype) if not stored.numeric else stored.dtype.name
+                found.append(ArrayInfo(stored.name, stored.shape, dtype, stored.dims, None, None, "other"))
+        if problems and not any(info.role == "values" for info in found):
+            raise problems[0]
+        for problem in problems:
+            reader.alert(problem.cause)
+        return found
 
 
 def _summarize_stored(reader: Reader, stored: StoredArray, is_label: bool) -> ArrayInfo:
+    from zonoform.io.formats import catalog
     from zonoform.io.formats.lazy import OnDisk
 
+    if stored.problem:
+        raise InputError(stored.problem)
     title, missing, dtype = reader.title(stored.name), None, _type_name(stored.dtype)
     if stored.numeric:
-        with reading(title):
-            if stored.verify:
-                stored.verify()
-            if stored.decoding.dtype.kind not in "fc" or 0 in stored.shape:
-                missing = 0
-            elif stored.values is not None:
-                missing = _count_missing(stored.values, stored.shape)
-            else:
-                lazy = OnDisk(stored, title)
-                missing = _count_missing(lazy, lazy.grain)
+        catalog.inspect(reader, stored)
+        if stored.decoding.dtype.kind not in "fc" or 0 in stored.shape:
+            missing = 0
+        elif stored.values is not None:
+            missing = _count_missing(stored.values, stored.shape)
+        else:
+            lazy = OnDisk(stored, title)
+            missing = _count_missing(lazy, lazy.grain)
         dtype = stored.decoding.dtype.name if stored.dtype.names else stored.dtype.name
     role: Any = "labels" if is_label else "values" if stored.numeric else "other"
     return ArrayInfo(stored.name, stored.shape, dtype, stored.dims, _units(stored.attrs), missing, role)
@@ -100,7 +115,7 @@ def summarize_table(spec: Spec, title: str, options: TableOptions, notify: Notif
 
 
 def _count_missing(array: Any, chunks: tuple[int, ...]) -> int:
-    from zonoform.io.formats.lazy import Lazy, pieces
+    from zonoform.io.formats.lazy import Lazy
 
     fetch = array.outer if isinstance(array, Lazy) else array.__getitem__
     return sum(int(np.isnan(np.asarray(fetch(box))).sum()) for box in pieces(array.shape, chunks, _BLOCK))

@@ -1,9 +1,10 @@
 """What every array format offers: named arrays, described without reading them."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +14,9 @@ import numpy as np
 
 from zonoform._types import Array
 from zonoform.errors import InputError
-from zonoform.io.formats.decoding import Decoding, value_type
+from zonoform.fields.decoding import Decoding, value_type
+from zonoform.fields.gaps import Gap
+from zonoform.io.formats.policy import Policy
 
 Notify = Callable[[str], None]
 Box = tuple[slice, ...]
@@ -31,6 +34,9 @@ class StoredArray:
         whole: The format cannot read a part, so the array is loaded at once.
         values: The stored numbers, if listing the file had to load them anyway.
         verify: Raises if the data are incomplete. Run only for arrays that are used, as it may take a pass.
+        limited: Values outside the valid range are missing.
+        coordinates: Its coordinates by name, in a format where each array has its own.
+        problem: Why it cannot be read, with the remedy. The file's other arrays do not suffer from it.
     """
 
     name: str
@@ -44,6 +50,13 @@ class StoredArray:
     whole: bool = False
     values: Array | None = None
     verify: Callable[[], None] | None = None
+    limited: bool = True
+    coordinates: Mapping[str, "StoredArray"] = field(default_factory=dict)
+    problem: str | None = None
+
+    @classmethod
+    def unreadable(cls, name: str, problem: str) -> "StoredArray":
+        return cls(name, (), np.dtype("V1"), nullcontext, problem=problem)
 
     @property
     def numeric(self) -> bool:
@@ -55,14 +68,16 @@ class StoredArray:
 
     @cached_property
     def decoding(self) -> Decoding:
-        return Decoding.of(self.dtype, self.attrs)
+        decoding = Decoding.of(self.dtype, self.attrs)
+        return decoding if self.limited else decoding.without_limits()
 
 
 class Reader(ABC):
     """An open file of one format. Names inside groups are joined by `/`."""
 
-    def __init__(self, path: Path, notify: Notify, fill_absent: bool) -> None:
-        self.path, self.notify, self.fill_absent = path, notify, fill_absent
+    def __init__(self, path: Path, notify: Notify, policy: Policy) -> None:
+        self.path, self.notify, self.policy = path, notify, policy
+        self.limited = policy.valid_range != "ignore"
         # Lazy reads may come from another working folder, or from a Dask worker.
         self.location = path.absolute()
         self.resources = ExitStack()
@@ -83,31 +98,46 @@ class Reader(ABC):
     def title(self, name: str) -> str:
         return f"{self.path}:{name}" if name else str(self.path)
 
-    def accept_absent(self, name: str, absent: int, total: int, fill: Array) -> None:
-        """Decide about chunks that were never stored, which the libraries read as the decoded value `fill`."""
-        if absent <= 0:
-            return
-        found = f"{self.title(name)} lacks {absent:,} of its {total:,} chunks"
-        if fill.dtype.kind in "fc" and np.isnan(fill):
-            self.notify(f"{found}. Their cells are read as missing.")
-        elif not self.fill_absent:
-            raise InputError(
-                f"{found}, which would read as {fill}. Either it was not written or copied to the end, or its writer "
-                f"left out chunks that hold only {fill}.",
-                "If they do, pass fill_absent_chunks=True.",
-                shell="If they do, pass --fill-absent-chunks.",
-            )
+    def alert(self, message: str) -> None:
+        """Say what must not go unsaid: as a warning, if the caller takes no messages."""
+        if self.notify is ignore:
+            warnings.warn(message, stacklevel=2)
+        else:
+            self.notify(message)
+
+    def accept_gaps(self, name: str, gaps: Iterable[Gap], attrs: Mapping[str, Any]) -> None:
+        """Decide about the parts of an array that were never stored, which the libraries read as a fill value."""
+        for gap in gaps:
+            found = f"{self.title(name)} {gap.finding}"
+            if gap.fill is None:
+                raise InputError(f"{found}. Put its sources where it expects them.")
+            decoding = Decoding.of(gap.fill.dtype, attrs)
+            fill = (decoding if self.limited else decoding.without_limits())(gap.fill)
+            if fill.dtype.kind in "fc" and np.isnan(fill).all():
+                self.alert(f"{found}. Those cells are read as missing.")
+            elif self.policy.fill_absent:
+                self.notify(f"{found}. Those cells are read as {fill}.")
+            else:
+                raise InputError(
+                    f"{found}, which would read as {fill}. Either it was not written or copied to the end, or its "
+                    f"writer left out parts that hold only {fill}.",
+                    "If they do, pass fill_absent_chunks=True.",
+                    shell="If they do, pass --fill-absent-chunks.",
+                )
 
 
 class Loaded(Reader):
     """A format whose library loads arrays whole."""
 
     @abstractmethod
-    def load(self, name: str | None) -> Mapping[str, Array]:
-        """The arrays of the file: all of them for None, else at least the one of that name if it exists."""
+    def load(self, name: str | None) -> Mapping[str, Array | str]:
+        """The arrays of the file: all of them for None, else at least the one of that name if it exists.
+
+        An array that cannot be read is given as the message that says why.
+        """
 
     @cached_property
-    def _seen(self) -> dict[str, Array]:
+    def _seen(self) -> dict[str, Array | str]:
         return {}
 
     def names(self) -> list[str]:
@@ -120,6 +150,8 @@ class Loaded(Reader):
             self._seen.update(self.load(name))
         if (values := self._seen.get(name)) is None:
             return None
+        if isinstance(values, str):
+            return StoredArray.unreadable(name, values)
         opener = _Reload(type(self), self.location, name)
         return StoredArray(name, values.shape, values.dtype, opener, whole=True, values=values)
 
@@ -132,30 +164,10 @@ class _Reload:
 
     @contextmanager
     def __call__(self) -> Iterator[Array]:
-        yield self.reader(self.path, ignore, False).load(self.name)[self.name]
+        if isinstance(values := self.reader(self.path, ignore, Policy()).load(self.name)[self.name], str):
+            raise InputError(values)
+        yield values
 
 
 def ignore(message: str) -> None:
     """The `notify` of a caller who gave none."""
-
-
-def plain_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """Attributes that are text or numbers, with bytes decoded and one-element arrays unwrapped."""
-    plain = {}
-    for key in attrs:
-        try:
-            value = attrs[key]
-        except (OSError, TypeError):
-            continue  # HDF5 has types that NumPy lacks.
-        if isinstance(value, np.ndarray) and value.size == 1:
-            value = value.ravel()[0]
-        if isinstance(value, bytes):
-            value = value.decode(errors="replace")
-        numbers = isinstance(value, list) and all(isinstance(item, int | float) for item in value)
-        if numbers or isinstance(value, str | int | float | np.number) or _is_numeric(value):
-            plain[key] = value
-    return plain
-
-
-def _is_numeric(value: object) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "iufc"

@@ -10,9 +10,11 @@ import numpy as np
 import xarray as xr
 
 from zonoform.errors import InputError
+from zonoform.fields.decoding import STORAGE_ATTRIBUTES
 from zonoform.io.formats.base import Reader, StoredArray
-from zonoform.io.formats.decoding import STORAGE_ATTRIBUTES
+from zonoform.io.formats.lazy import OnDisk
 from zonoform.io.formats.limits import check_memory, reading
+from zonoform.io.formats.policy import Hidden
 from zonoform.io.formats.spec import has_wildcard, listing, natural_order, suggestion
 
 BOUNDS = ("center", "lower", "upper")
@@ -20,7 +22,16 @@ _REFERENCES = ("coordinates", "bounds", "climatology", "grid_mapping")
 
 
 def everything(reader: Reader) -> list[StoredArray]:
-    return [stored for name in natural_order(reader.names()) if (stored := reader.find(name)) is not None]
+    """All the arrays of a file. One that cannot even be described is among them, with its problem."""
+    arrays = []
+    for name in natural_order(reader.names()):
+        try:
+            with reading(reader.title(name)):
+                stored = reader.find(name)
+        except InputError as error:
+            stored = StoredArray.unreadable(name, str(error))
+        arrays += [] if stored is None else [stored]
+    return arrays
 
 
 def supporting(arrays: list[StoredArray]) -> set[str]:
@@ -29,7 +40,10 @@ def supporting(arrays: list[StoredArray]) -> set[str]:
     for stored in arrays:
         for key in _REFERENCES:
             folder = posixpath.dirname(stored.name)
-            names.update(posixpath.join(folder, other) for other in str(stored.attrs.get(key, "")).split())
+            # A grid mapping may be written as "crs: x y".
+            others = str(stored.attrs.get(key, "")).replace(":", " ").split()
+            names.update(posixpath.normpath(posixpath.join(folder, other)).strip("/") for other in others)
+        names.update(stored.coordinates)
     return names
 
 
@@ -85,8 +99,11 @@ def _only(reader: Reader) -> StoredArray:
     arrays = everything(reader)
     aside = supporting(arrays)
     fields = [stored for stored in arrays if stored.numeric and stored.shape and stored.name not in aside]
-    if len(fields) == 1 or len(arrays) == 1:
-        return (fields or arrays)[0]
+    odd = [stored for stored in arrays if stored.problem and stored.name not in aside]
+    if len(fields) == 1 and odd:
+        reader.alert(f"{reader.title(fields[0].name)} is taken, as the only array that can be read. {odd[0].problem}")
+    if len(fields) == 1 or len(arrays) == 1 or (odd and not fields):
+        return (fields or odd or arrays)[0]
     if not fields:
         raise InputError(f"{reader.path} holds no array of numbers, only {_inventory(arrays)}. Check the file.")
     first = fields[0].name
@@ -98,12 +115,15 @@ def _only(reader: Reader) -> StoredArray:
 
 
 def _inventory(arrays: list[StoredArray]) -> str:
-    return listing([f"{stored.name} {stored.shape}" for stored in arrays], most=20) or "nothing"
+    entries = [f"{stored.name} {'(unreadable)' if stored.problem else stored.shape}" for stored in arrays]
+    return listing(entries, most=20) or "nothing"
 
 
 def check_usable(reader: Reader, stored: StoredArray) -> None:
     """Raise `InputError` unless `stored` is a complete array of numbers."""
     title = reader.title(stored.name)
+    if stored.problem:
+        raise InputError(stored.problem)
     if stored.dtype.kind == "O":
         raise InputError(f"{title} holds Python objects or text, and nothing is unpickled. Save an array of numbers.")
     if not stored.numeric:
@@ -113,9 +133,25 @@ def check_usable(reader: Reader, stored: StoredArray) -> None:
         raise InputError(f"{title} holds {held or 'a type that cannot be read'}. A plain array of numbers is needed.")
     if 0 in stored.shape:
         raise InputError(f"{title} is empty: its shape is {stored.shape}. Check the program that wrote it.")
-    if stored.verify:
-        with reading(title):
+    inspect(reader, stored)
+
+
+def inspect(reader: Reader, stored: StoredArray) -> None:
+    """Check that `stored` is complete and can be decoded, and count the values that its valid range hides."""
+    title = reader.title(stored.name)
+    try:
+        decoding = stored.decoding
+    except ValueError as error:
+        raise InputError(f"{title} cannot be unpacked: {error}. Correct the attribute, or remove it.") from None
+    with reading(title):
+        if stored.verify:
             stored.verify()
+        if decoding.ignored:
+            reader.alert(f"{title} has the {decoding.ignored}, which is no range of numbers and is ignored.")
+        if decoding.limits and 0 not in stored.shape:
+            hidden, total = decoding.count_hidden(OnDisk(stored, title).stored_blocks())
+            if hidden:
+                reader.policy.found.append(Hidden(title, decoding.limits, hidden, total))
 
 
 def public_attributes(stored: StoredArray) -> dict[str, Any]:
@@ -130,8 +166,13 @@ def coordinates(reader: Reader, stored: StoredArray) -> dict[str, Any]:
         return {}
     sizes, found = dict(zip(stored.dims, stored.shape, strict=True)), {}
     for name in dict.fromkeys([*stored.dims, *str(stored.attrs.get("coordinates", "")).split()]):
-        other = next(filter(None, map(reader.find, _outwards(stored.name, name))), None)
+        other = stored.coordinates.get(name) or next(filter(None, map(reader.find, _outwards(stored.name, name))), None)
         if other is None or other.name == stored.name:
+            continue
+        if other.problem:
+            if name in sizes:
+                raise InputError(other.problem)
+            reader.alert(f"The coordinate {name} is left out. {other.problem}")
             continue
         dims = other.dims or ((name,) if name in sizes and other.shape else ())
         letters = other.dtype == "S1" and bool(dims) and dims[-1] not in sizes
@@ -151,12 +192,11 @@ def coordinates(reader: Reader, stored: StoredArray) -> dict[str, Any]:
 def _outwards(start: str, name: str) -> Iterator[str]:
     while start:
         start = posixpath.dirname(start)
-        yield posixpath.join(start, name).strip("/")
+        yield posixpath.normpath(posixpath.join(start, name)).strip("/")
 
 
 def _coordinate(reader: Reader, stored: StoredArray, dims: tuple[str, ...], letters: bool) -> Any:
-    if stored.verify:
-        stored.verify()
+    inspect(reader, stored)
     check_memory(reader.title(stored.name), stored.nbytes, "Check the file")
     values = reader.fetch(stored)
     if letters:

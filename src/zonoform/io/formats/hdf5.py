@@ -1,34 +1,52 @@
 """Plain HDF5, through h5py. Dimension scales and labels name the axes when every axis has one."""
 
-import math
-import os
+import errno
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property, partial
+from contextlib import contextmanager, suppress
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 
 from zonoform.errors import InputError
-from zonoform.io.formats.base import Reader, StoredArray, plain_attributes
-from zonoform.io.formats.decoding import Decoding
-from zonoform.io.formats.limits import check_claim, damaged
+from zonoform.fields.attributes import hdf5_attributes
+from zonoform.fields.gaps import hdf5_gaps
+from zonoform.io.formats.base import Reader, StoredArray
+from zonoform.io.formats.limits import check_claim
 
 _BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"}
+# How NFS, Lustre and others say that they have no locks. 524 is the kernel's own "not supported".
+_NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524}
+
+
+@cache
+def _register_filters() -> None:
+    with suppress(ImportError):
+        import hdf5plugin  # noqa: F401  Importing it hands its filters to h5py.
+
+
+def open_file(path: Path) -> Any:
+    _register_filters()
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        # HDF5 also refuses to open a file with locks that this process has open without them.
+        if error.errno not in _NO_LOCKS and "file locking flag values" not in str(error):
+            raise
+    return h5py.File(path, "r", locking=False)
 
 
 @contextmanager
 def open_dataset(path: Path, name: str) -> Iterator[Any]:
-    with h5py.File(path, "r") as file:
+    with open_file(path) as file:
         yield file[name]
 
 
 class Hdf5(Reader):
     @cached_property
     def file(self) -> Any:
-        return self.resources.enter_context(h5py.File(self.location, "r"))
+        return self.resources.enter_context(open_file(self.location))
 
     def names(self) -> list[str]:
         # h5py's own visit gives an object only once, which would drop a sample that is a link to another.
@@ -45,10 +63,17 @@ class Hdf5(Reader):
     def find(self, name: str) -> StoredArray | None:
         dataset = self.file.get(name) if name else None
         if dataset is None and name and name in self.file:
-            raise damaged(self.title(name), "it is a link to something that is not there")
+            link = self.file.get(name, getlink=True)
+            target = ":".join(filter(None, (getattr(link, "filename", ""), getattr(link, "path", ""))))
+            problem = f"{self.title(name)} is a link to {target or 'something'}, which is not there."
+            return StoredArray.unreadable(name, f"{problem} Put it where the link expects it.")
         if not isinstance(dataset, h5py.Dataset):
             return None
-        attrs = plain_attributes(dataset.attrs)
+        try:
+            attrs = hdf5_attributes(dataset)
+        except (TypeError, ValueError) as error:
+            problem = f"{self.title(name)} is of an HDF5 type that h5py cannot read ({error})."
+            return StoredArray.unreadable(name, f"{problem} Save it as ordinary floats.")
         if dataset.shape is None or str(attrs.get("NAME")).startswith("This is a netCDF dimension but not"):
             return None
         # An element type such as "3 floats" adds axes when it is read.
@@ -63,39 +88,22 @@ class Hdf5(Reader):
             chunks=dataset.chunks and dataset.chunks + dataset.dtype.shape,
             whole=bool(dataset.dtype.shape),
             verify=partial(self._verify, name, attrs),
+            limited=self.limited,
         )
 
     def _verify(self, name: str, attrs: dict[str, Any]) -> None:
         dataset = self.file[name]
-        home = Path(dataset.file.filename)
-        if dataset.is_virtual:
-            for source in dataset.virtual_sources():
-                self._verify_source(name, home, source.file_name, source.dset_name)
-            return
         if dataset.external:
             raise InputError(f"{self.title(name)} keeps its numbers in raw files outside. Bring them in with h5repack.")
-        check_claim(self.title(name), dataset.shape, dataset.dtype.itemsize, home.stat().st_size)
+        if not dataset.is_virtual:
+            size = Path(dataset.file.filename).stat().st_size
+            check_claim(self.title(name), dataset.shape, dataset.dtype.itemsize, size)
         if codec := missing_filter(dataset):
             raise InputError(
-                f"{self.title(name)} is compressed with the HDF5 filter {codec}, which is not installed. Point "
-                "HDF5_PLUGIN_PATH at it (the hdf5plugin package has most)."
+                f"{self.title(name)} is compressed with the HDF5 filter {codec}, which is not installed. For the usual "
+                "ones, run: pip install 'zonoform[hdf5-filters]'. For another, point HDF5_PLUGIN_PATH at it."
             )
-        total, present = min(dataset.size, 1), min(dataset.id.get_storage_size(), 1)
-        if dataset.chunks:
-            total = math.prod(-(-length // chunk) for length, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-            present = dataset.id.get_num_chunks()
-        if present < total:
-            fill = Decoding.of(dataset.dtype, attrs)(np.asarray(dataset.fillvalue))
-            self.accept_absent(name, total - present, total, fill)
-
-    def _verify_source(self, name: str, home: Path, file: str, inner: str) -> None:
-        # HDF5 reads a virtual dataset whose source is gone as zeros, and says nothing.
-        places = [home] if file == "." else [home.parent / file, Path(file), home.parent / Path(file).name]
-        for place in filter(os.path.isfile, places):
-            with h5py.File(place, "r") as source:
-                if inner in source:
-                    return
-        raise damaged(self.title(name), f"it is a view of {file}:{inner}, which is not there")
+        self.accept_gaps(name, hdf5_gaps(dataset), attrs)
 
 
 def missing_filter(dataset: Any) -> str | None:
@@ -112,5 +120,8 @@ def _dims(dataset: Any) -> tuple[str, ...] | None:
         return (dataset.name.rpartition("/")[2],)
     if "DIMENSION_LIST" not in dataset.attrs and "DIMENSION_LABELS" not in dataset.attrs:
         return None
-    names = tuple(axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in dataset.dims)
+    try:
+        names = tuple(axis[0].name.rpartition("/")[2] if len(axis) else axis.label for axis in dataset.dims)
+    except (RuntimeError, KeyError, AttributeError, OSError):
+        return None  # A dataset that was copied from another file refers to scales that stayed there.
     return names if all(names) else None

@@ -11,11 +11,13 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from zonoform._types import Array, Indices
+from zonoform.fields.sources import pieces
 from zonoform.io.formats.base import StoredArray
 from zonoform.io.formats.limits import check_memory, damaged, reading
 
 _PAGE = 2**16
 _LARGEST_DETOUR = 2**24
+_BLOCK_CELLS = 2**22
 
 
 class Lazy(BackendArray, ABC):  # type: ignore[misc]
@@ -63,7 +65,7 @@ class OnDisk(Lazy):
 
     def __init__(self, stored: StoredArray, title: str, axes: Sequence[int] | None = None) -> None:
         self.title, self.decoding, self.dtype = title, stored.decoding, stored.decoding.dtype
-        self.stored = replace(stored, values=None, verify=None)
+        self.stored = replace(stored, values=None, verify=None, coordinates={})
         self.axes = tuple(range(len(stored.shape)) if axes is None else axes)
         self.grain = stored.shape if stored.whole else stored.chunks or _pages(stored, _PAGE)
         self.shape = tuple(stored.shape[axis] for axis in self.axes)
@@ -75,6 +77,12 @@ class OnDisk(Lazy):
         index = [index[self.axes.index(axis)] for axis in range(len(index))]
         with reading(self.title), self.stored.open() as source:
             return self.decoding(self._gather(source, index)).transpose(self.axes)
+
+    def stored_blocks(self) -> Iterator[Array]:
+        """All the stored numbers, not decoded, a block at a time."""
+        with reading(self.title), self.stored.open() as source:
+            for box in pieces(self.stored.shape, self.grain, _BLOCK_CELLS):
+                yield np.asarray((source[()] if self.stored.whole else source)[box])
 
     def _gather(self, source: Any, index: list[Indices]) -> Array:
         box = tuple(slice(int(part[0]), int(part[-1]) + 1) for part in index)
@@ -143,12 +151,3 @@ class Joined(Lazy):
             rows = slice(edges[i], edges[i + 1])
             out[rows] = self.parts[i].take(index[1:] if self.stack else [index[0][rows] - self.starts[i], *index[1:]])
         return out
-
-
-def pieces(shape: Sequence[int], chunks: Sequence[int], cells: int) -> Iterator[tuple[slice, ...]]:
-    """Boxes of whole chunks that tile `shape`, each of at most `cells` cells or one chunk."""
-    block = [max(chunk, 1) for chunk in chunks]
-    for axis in reversed(range(len(block))):
-        block[axis] = max(1, min(shape[axis], block[axis] * max(1, cells // math.prod(block))))
-    for corner in np.ndindex(*(-(-length // side) for length, side in zip(shape, block, strict=True))):
-        yield tuple(slice(i * side, min((i + 1) * side, n)) for i, side, n in zip(corner, block, shape, strict=True))

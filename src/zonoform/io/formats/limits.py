@@ -1,5 +1,6 @@
 """Refusing damaged files and impossible sizes before any work is done."""
 
+import errno
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ FREE_CLAIM = 2**30
 #: and beyond that, this many for each byte on disk. The best codecs reach about 30,000 on a constant field.
 GREATEST_COMPRESSION = 100_000
 _NEVER_CHECKED = 2**26
+# What the system says of itself, and not of the file's content.
+_SYSTEM_ERRORS = {errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE, errno.ELOOP, errno.ENAMETOOLONG}
 
 
 def spare_memory() -> int:
@@ -29,7 +32,10 @@ def check_memory(what: str, needed: int, remedy: str = "Save it as .npy, HDF5, N
 def check_claim(what: object, shape: tuple[int, ...], itemsize: int, on_disk: int) -> None:
     claimed = math.prod(shape) * itemsize
     if min(shape, default=0) < 0 or claimed > max(FREE_CLAIM, GREATEST_COMPRESSION * on_disk):
-        raise damaged(what, f"it claims the shape {shape}, which {in_bytes(on_disk)} on disk cannot hold")
+        raise InputError(
+            f"{what} claims the shape {shape}, which {in_bytes(on_disk)} on disk cannot hold. Either most of it was "
+            "never written, or its header is damaged. Check the program that wrote it."
+        )
 
 
 def damaged(what: object, cause: str) -> InputError:
@@ -50,5 +56,15 @@ def reading(what: object) -> Iterator[None]:
     except BlockingIOError as error:
         raise InputError(f"Cannot read {what}: another program is writing it. Close it there first.") from error
     except Exception as error:
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+        if isinstance(error, OSError) and error.errno in _SYSTEM_ERRORS:
+            raise InputError(f"Cannot read {what}: {cause}. Check its storage and the system's limits.") from error
+        if "already open for write" in str(error) or "is already open for" in str(error):
+            raise InputError(
+                f"Cannot read {what}: it is marked as open for writing. Close it there first, or if that program has "
+                "ended, run: h5clear -s"
+            ) from error
+        if isinstance(error, NotImplementedError | ImportError):
+            raise InputError(f"{what} uses a feature that is not read here: {cause}. Save it plainly.") from error
         # Parsers meet damage with anything from KeyError to zlib.error.
-        raise damaged(what, (str(error).strip() or type(error).__name__).splitlines()[0][:200]) from error
+        raise damaged(what, cause) from error

@@ -12,34 +12,44 @@ import h5py
 import numpy as np
 
 from zonoform._types import Array
+from zonoform.errors import InputError, TooLargeError
 from zonoform.io.formats.base import Box, Loaded, StoredArray
 from zonoform.io.formats.hdf5 import Hdf5, open_dataset
-from zonoform.io.formats.limits import GREATEST_COMPRESSION, check_claim, check_memory, damaged
+from zonoform.io.formats.limits import GREATEST_COMPRESSION, check_claim, check_memory, damaged, reading
 
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _FLOATS = {"double": np.float64, "single": np.float32}
 
 
 class Matlab5(Loaded):
-    def load(self, name: str | None) -> dict[str, Array]:
-        from scipy.io import loadmat, whosmat
+    def load(self, name: str | None) -> dict[str, Array | str]:
+        from scipy.io import whosmat
 
         size = self._verify_length()
-        arrays: dict[str, Array] = {}
+        arrays: dict[str, Array | str] = {}
         for variable, shape, kind in whosmat(self.location, appendmat=False):
             if variable.startswith("__") or (name is not None and name.partition("/")[0] != variable):
                 continue
             if kind not in _NUMERIC and kind not in ("struct", "cell"):
                 arrays[variable] = np.broadcast_to(np.zeros((), "U1" if kind == "char" else "V1"), shape)
                 continue
-            check_claim(self.title(variable), shape, 1, size)
-            check_memory(self.title(variable), 8 * int(np.prod(shape, dtype=float)), "Save it with -v7.3")
-            value = loadmat(self.location, appendmat=False, variable_names=[variable])[variable]
-            # MATLAB stores whole doubles as small integers. SciPy's mat_dtype undoes that, but drops imaginary parts.
-            if kind in _FLOATS and value.dtype.kind in "iu":
-                value = value.astype(_FLOATS[kind])
-            arrays.update(_members(variable, value))
+            try:
+                with reading(self.title(variable)):
+                    arrays.update(_members(variable, self._load(variable, shape, kind, size)))
+            except InputError as error:
+                if name is not None or isinstance(error, TooLargeError):
+                    raise
+                arrays[variable] = str(error)
         return arrays
+
+    def _load(self, variable: str, shape: tuple[int, ...], kind: str, size: int) -> Any:
+        from scipy.io import loadmat
+
+        check_claim(self.title(variable), shape, 1, size)
+        check_memory(self.title(variable), 8 * int(np.prod(shape, dtype=float)), "Save it with -v7.3")
+        value = loadmat(self.location, appendmat=False, variable_names=[variable])[variable]
+        # MATLAB stores whole doubles as small integers. SciPy's mat_dtype undoes that, but drops imaginary parts.
+        return value.astype(_FLOATS[kind]) if kind in _FLOATS and value.dtype.kind in "iu" else value
 
     def _verify_length(self) -> int:
         # SciPy stops quietly at the end of a file that was cut, so the later variables would just seem absent.
@@ -108,6 +118,8 @@ class Matlab73(Hdf5):
             inner = self._referenced[self.file[cells[np.unravel_index(int(number) - 1, cells.shape)]].id]
         if self._cells(inner) is not None or (stored := super().find(inner)) is None:
             return None
+        if stored.problem:
+            return stored
         # Text, objects, empty arrays and the parts of a sparse matrix are all stored as integers.
         kind = stored.attrs.get("MATLAB_class", "double")
         numeric = kind in _NUMERIC and "MATLAB_sparse" not in self.file[inner].parent.attrs

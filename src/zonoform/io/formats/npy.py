@@ -13,6 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from zonoform._types import Array
+from zonoform.errors import InputError
 from zonoform.io.formats.base import Box, Reader, StoredArray
 from zonoform.io.formats.limits import damaged
 
@@ -35,12 +36,18 @@ class _Header:
         )
         needed, held = math.prod(shape) * dtype.itemsize, size - file.tell()
         if not dtype.hasobject and (needed != held or min(shape, default=0) < 0):
-            more = " (were several arrays saved into it?)" if held > needed > 0 else ""
-            raise damaged(title, f"the shape {shape} of {dtype} takes {needed:,} bytes, and it holds {held:,}{more}")
+            if held > needed > 0 and _is_followed(file, needed):
+                raise InputError(f"{title} holds several arrays, one after the other. Save them as one, or as .npz.")
+            raise damaged(title, f"the shape {shape} of {dtype} takes {needed:,} bytes, and it holds {held:,}")
         return cls(shape, fortran, dtype, file.tell())
 
     def stored(self, name: str, opener: Any, **more: Any) -> StoredArray:
         return StoredArray(name, self.shape, self.dtype, opener, order="F" if self.fortran else "C", **more)
+
+
+def _is_followed(file: IO[bytes], nbytes: int) -> bool:
+    file.seek(nbytes, 1)
+    return file.read(6) == np.lib.format.MAGIC_PREFIX
 
 
 class _Run:
