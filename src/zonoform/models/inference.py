@@ -1,79 +1,109 @@
-"""Call a trained model on a batch: a PyTorch module in eval mode, on its own device and in its own dtype."""
+"""Call a trained model on a batch, with the arguments that it names and through its data processor."""
 
-import inspect
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from zonoform.fields.floats import as_floats, float_type, is_instance, to_array
+from zonoform.errors import InputError
+from zonoform.fields.floats import is_instance
+from zonoform.models import loaders
 from zonoform.models.loaders import LoaderBatch
+from zonoform.models.torch_modules import Converter, is_module, parameters
 
 
-def is_module(model: Any) -> bool:
-    return is_instance(model, "torch.nn", "Module")
+class Output(NamedTuple):
+    """What the model returned, and the truths in the same units."""
+
+    prediction: Any
+    truth: Any
 
 
-@contextmanager
-def inference(model: Any) -> Iterator[Callable[[LoaderBatch], Any]]:
-    """A function from a batch to the model's output, valid inside the block."""
-    if not is_module(model):
-        function = getattr(model, "predict", model)
-        yield lambda batch: function(batch.x)
-        return
-    import torch
+class Caller:
+    """One model as a function of a batch. The model gets copies, and never the truths.
 
-    # Frozen and exported modules have their mode built in: they lack the flag, or refuse to change it.
-    modes = {module: module.training for module in model.modules() if hasattr(module, "training")}
-    try:
-        if modes:
-            with suppress(NotImplementedError):
-                model.eval()
-        with torch.no_grad():
-            yield _module_call(model)
-    finally:
-        if modes:
-            with suppress(NotImplementedError):
-                model.train(modes[model])
-        # Parts may have been frozen in eval mode while the rest trains.
-        for module, training in modes.items():
-            module.training = training
+    Args:
+        model: A function, an object with `predict`, or a module.
+        processor: An object with neuraloperator's `preprocess` and `postprocess`, or None.
+        keys: What the loader's dicts call `"x"` and `"y"`.
+    """
 
+    def __init__(self, model: Any, processor: Any, keys: Mapping[str, str | None]) -> None:
+        self._function = model if is_module(model) else getattr(model, "predict", model)
+        self._parameters = parameters(self._function)
+        self._converter = Converter(model) if is_module(model) else None
+        self._processor, self._x, self._y = processor, keys["x"], keys["y"]
 
-def _module_call(model: Any) -> Callable[[LoaderBatch], Any]:
-    import torch
+    def __call__(self, batch: LoaderBatch, field_shape: tuple[int, ...] | None) -> Output:
+        """Run the model. `field_shape` is that of the truths that were fitted on, if it is known."""
+        if batch.graphs is not None:
+            return Output(self._on_graphs(batch.graphs), batch.y)
+        if self._processor is not None:
+            return self._processed(batch, field_shape)
+        return Output(self._call(loaders.private(batch.x, "X"), batch.extras), batch.y)
 
-    weights = [*model.parameters(), *model.buffers()]
-    real = next((w.dtype.to_real() for w in weights if w.is_floating_point() or w.is_complex()), None)
-    takes_integers = any(isinstance(part, torch.nn.Embedding | torch.nn.EmbeddingBag) for part in model.modules())
-    try:
-        named = set(inspect.signature(model.forward).parameters)
-    except ValueError:
-        # TorchScript keeps no Python signature.
-        named = set()
-
-    def convert(data: Any, keep_integers: bool) -> Any:
-        if isinstance(data, Mapping):
-            return {key: convert(value, keep_integers) for key, value in data.items()}
-        if not isinstance(data, torch.Tensor):
-            array = to_array(data, "X")
-            is_plain_integer = type(array) is np.ndarray and array.dtype.kind in "iu"
-            dtype = np.dtype(np.int64) if is_plain_integer else float_type(array.dtype, "X")
-            data = torch.from_numpy(np.array(as_floats(array, dtype, "X"), order="C"))
-        if data.is_complex():
-            dtype = data.dtype if real is None else torch.promote_types(real, torch.complex64)
-        elif data.is_floating_point():
-            dtype = real or data.dtype
-        else:
-            dtype = data.dtype if keep_integers else real or torch.get_default_dtype()
-        return data.to(device=weights[0].device if weights else None, dtype=dtype)
-
-    def call(batch: LoaderBatch) -> Any:
+    def _call(self, x: Any, extras: Mapping[Any, Any]) -> Any:
+        names, only_keywords = self._parameters
+        x = x if self._converter is None else self._converter.inputs(x)
         # neuraloperator's loaders hand meshes and query points to the model by name.
-        extras = {key: value for key, value in batch.extras.items() if key in named}
-        extras = {key: convert(v, True) if isinstance(v, torch.Tensor) else v for key, v in extras.items()}
-        x = convert(batch.x, takes_integers)
-        return model(x=x, **extras) if extras and "x" in named else model(x, **extras)
+        named = {key: value for key, value in extras.items() if only_keywords or key in names}
+        by_name = self._x if self._x in names or only_keywords else "x" if "x" in names else None
+        if by_name is None and names:
+            # The first parameter is the input, whatever it is called.
+            named.pop(names[0], None)
+        named = {key: self._argument(value) for key, value in named.items()}
+        if by_name is not None and (named or only_keywords):
+            return self._function(**{**named, by_name: x})
+        return self._function(x, **named)
 
-    return call
+    def _argument(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray) or is_instance(value, "torch", "Tensor"):
+            value = loaders.private(value, "An argument of the model")
+        return value if self._converter is None else self._converter.argument(value)
+
+    def _on_graphs(self, graphs: Any) -> Any:
+        if self._processor is not None:
+            raise InputError("A data_processor works on dicts, not on graphs. Give the dataset a transform instead.")
+        graphs, names = graphs.clone(), self._parameters.names
+        if self._y in graphs:
+            del graphs[self._y]
+        if self._converter is not None:
+            for key, value in graphs.to_dict().items():
+                graphs[key] = self._converter.inputs(value) if key == self._x else self._converter.argument(value)
+        found = graphs.to_dict()
+        if self._x in found:
+            found["x"] = found[self._x]
+        # forward(x, edge_index, batch) takes attributes, and forward(data) or forward(batch) the whole.
+        if not names or names[0] not in found.keys() - {"batch"}:
+            return self._function(graphs)
+        return self._function(**{name: found[name] for name in names if name in found})
+
+    def _processed(self, batch: LoaderBatch, field_shape: tuple[int, ...] | None) -> Output:
+        """The steps of neuraloperator's `Trainer` in evaluation."""
+        import torch
+
+        assert self._converter is not None
+        device = getattr(self._processor, "device", None)
+        x = self._converter.inputs(loaders.private(batch.x, "X"))
+        if batch.y is not None:
+            y = self._converter.inputs(loaders.private(batch.y, "y"))
+        else:
+            # Processors read a truth even where they do nothing with it.
+            y = x.new_zeros((len(x), *(field_shape or x.shape[1:]))) if isinstance(x, torch.Tensor) else torch.zeros(1)
+        before = loaders.private(y, "y")
+        sample = {key: self._argument(value) for key, value in batch.extras.items()}
+        sample = self._processor.preprocess({**sample, self._x: x, self._y: y, "x": x, "y": y})
+        output = self._call(sample["x"], {k: v for k, v in sample.items() if k not in ("x", "y", self._y)})
+        if device is not None and isinstance(output, torch.Tensor):
+            output = output.to(device)
+        output, sample = self._processor.postprocess(output, sample)
+        return Output(output, batch.y if batch.y is None or _same(before, sample["y"]) else sample["y"])
+
+
+def _same(before: Any, after: Any) -> bool:
+    """Whether a processor left the truths alone. Then the user's own are kept, with their precision and labels."""
+    if isinstance(before, Mapping) or isinstance(after, Mapping):
+        both = isinstance(before, Mapping) and isinstance(after, Mapping) and before.keys() == after.keys()
+        return both and all(_same(before[key], after[key]) for key in before)
+    after = after.to(before.device)
+    return before.shape == after.shape and bool(((before == after) | (before.isnan() & after.isnan())).all())

@@ -1,56 +1,44 @@
 """A trained model and its conformalizer as one object, which takes the model's inputs instead of its predictions."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 
-from zonoform._types import FieldData, LikePredictions
-from zonoform.checks import is_whole
+from zonoform._types import Bools, FieldData, Floats, Labels, LikePredictions, Points
+from zonoform.calibration.base import Level
 from zonoform.errors import InputError
-from zonoform.fields.containers import open_container
-from zonoform.fields.floats import is_instance
-from zonoform.fields.layout import Layout
-from zonoform.fields.rows import Rows, match_samples
-from zonoform.models import loaders
+from zonoform.models.argument_order import check_order
 from zonoform.models.conformalizer import FieldConformalizer
-from zonoform.models.inference import inference, is_module
-from zonoform.models.loaders import LoaderBatch, ModelInputs
+from zonoform.models.loader_sets import with_loader
+from zonoform.models.loaders import COVARIATES, ModelInputs, is_loader
+from zonoform.models.surrogate_base import SurrogateBase
 from zonoform.prediction.prediction_sets import PredictionSets
 
 
-class _Estimator(Protocol):
-    def predict(self, X: Any, /) -> Any: ...
-
-
-# A function of a batch of inputs, such as a PyTorch module, or an object with such a `predict` method.
-TrainedModel: TypeAlias = Callable[..., Any] | _Estimator
-
-
-class _Labels(NamedTuple):
-    """The sample dimension of the inputs that were fitted on, and their order for a module, which sees no labels."""
-
-    dim: Any = None
-    layout: Layout | None = None
-
-
-class ConformalSurrogate:
+class ConformalSurrogate(SurrogateBase):
     """Runs a trained model in batches, and gives sets that hold the whole true field around its predictions.
 
     The model is never trained or changed. Every method takes arrays, with the samples first, or a loader: a PyTorch
-    DataLoader or Dataset, or any iterator of pairs `(x, y)` or of dicts with the keys `"x"` and `"y"`. A loader is
-    gone through once, and its truths and predictions are held in memory.
+    DataLoader or Dataset, or any iterator of pairs `(x, y)`, of dicts with the keys `"x"` and `"y"`, or of PyTorch
+    Geometric's graphs. A loader is gone through once, and what would crowd the memory goes to a temporary file.
+    `evaluate`, `compare` and `write_report` take this object, followed by a loader or by `X, y`.
 
     Args:
         model: A function from a batch of inputs to a batch of fields, an object with such a `predict` method, or a
             PyTorch module. A module runs in eval mode without gradients, on its own device and in its own dtype.
+            A list of them is an ensemble: its mean is the prediction, and its spread the `scale`.
         conformalizer: The `FieldConformalizer` to fit, or one that is calibrated already. It is used, not copied.
             The default is `FieldConformalizer()`.
         batch_size: How many samples of an array go through the model at once. A loader keeps its own batches.
         pass_inputs: Whether the conformalizer also gets the inputs, as `X`, so that sets can adapt to them.
+        data_processor: The neuraloperator data processor that the module was trained with, or one for each member.
+        draws: How often to run a random model on each input, as an ensemble. Above 1, dropout layers stay on.
+        keys: What a loader's dicts or graphs call `"x"`, `"y"`, `"scale"`, `"points"`, `"groups"`, `"strata"` and
+            `"steps"`, where it is something else. None for one of the last five leaves that key to the model.
 
     Examples:
+        >>> import numpy as np
         >>> rng = np.random.default_rng(0)
         >>> X = rng.normal(size=(60, 8))
         >>> y = 2 * X + rng.normal(0, 0.1, X.shape)
@@ -59,83 +47,123 @@ class ConformalSurrogate:
         (3, 8)
     """
 
-    def __init__(
-        self,
-        model: TrainedModel,
-        conformalizer: FieldConformalizer | None = None,
-        batch_size: int = 32,
-        *,
-        pass_inputs: bool = True,
-    ) -> None:
-        if isinstance(model, type) or not (callable(model) or hasattr(model, "predict")):
-            raise InputError(
-                f"model is {model!r:.60}, but a trained model is needed: a function, an object with a predict method "
-                "or a PyTorch module. For predictions that are computed already, use FieldConformalizer."
-            )
-        if not is_whole(batch_size, 1):
-            raise InputError(f"batch_size must be a positive integer, such as 32, got {batch_size!r}.")
-        if conformalizer is not None and not hasattr(conformalizer, "conformalize"):
-            raise InputError(f"conformalizer is {conformalizer!r:.60}. Pass one such as FieldConformalizer('band').")
-        self.model = model
-        self.conformalizer = FieldConformalizer() if conformalizer is None else conformalizer
-        self.batch_size = batch_size
-        self.pass_inputs = pass_inputs
-        self._fitted = _Labels()
-
-    def predict(self, X: ModelInputs) -> LikePredictions:
+    def predict(self, X: ModelInputs, *, points: Points | None = None) -> LikePredictions:
         """Run the model in batches.
 
         Args:
             X: The inputs `(samples, ...)`, or a loader that neither shuffles nor drops samples.
+            points: The nodes, if each sample has its own.
 
         Returns:
-            The predictions `(samples, *field_shape)`: labelled if the model labels them, else a NumPy array.
+            The predictions `(samples, *field_shape)`: labelled if the model labels them, else a NumPy array. A list
+            where the samples differ in their number of nodes.
         """
-        return self._run(X, None, self._fitted, with_truth=False, keep_inputs=False)[1]
+        return self._runner(inputs=False, spread=False).run(X, None, {"points": points}, "unused")["y_pred"]
 
-    def fit(self, X: ModelInputs, y: FieldData | None = None) -> Self:
+    def fit(
+        self,
+        X: ModelInputs,
+        y: FieldData | None = None,
+        *,
+        scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
+    ) -> Self:
         """Learn the shape of the errors from samples that the model was not trained on.
 
         Args:
             X: The inputs `(samples, ...)`, or a loader that yields inputs and truths.
             y: The true fields `(samples, *field_shape)`. Leave it out with a loader.
+            scale: Your own spread for each sample, in place of an ensemble's.
+            points: The nodes of a mesh, `(nodes, dimensions)`, or a list of them with one for each sample.
+            groups: `(samples,)` labels of the run that each sample comes from.
+            strata: `(samples,)` labels, each of which gets the promise by itself.
+            steps: `(samples,)` numbers: how far ahead in its run each sample lies.
 
         Returns:
             This object, ready for `conformalize`.
         """
-        return self._learn(self.conformalizer.fit, X, y, _Labels())
+        given = {"scale": scale, "points": points, "groups": groups, "strata": strata, "steps": steps}
+        return self._learn(self.conformalizer.fit, X, y, given, anew=True)
 
-    def conformalize(self, X: ModelInputs, y: FieldData | None = None) -> Self:
+    def conformalize(
+        self,
+        X: ModelInputs,
+        y: FieldData | None = None,
+        *,
+        scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
+    ) -> Self:
         """Set the threshold from samples that neither the model nor `fit` has seen.
 
         Args:
             X: The inputs `(samples, ...)`, or a loader that yields inputs and truths.
             y: The true fields `(samples, *field_shape)`. Leave it out with a loader.
+            scale: Your own spread for each sample, in place of an ensemble's.
+            points: The nodes of a mesh, `(nodes, dimensions)`, or a list of them with one for each sample.
+            groups: `(samples,)` labels of the run that each sample comes from.
+            strata: `(samples,)` labels, each of which gets the promise by itself.
+            steps: `(samples,)` numbers: how far ahead in its run each sample lies.
 
         Returns:
             This object, ready for `predict_set`.
         """
-        return self._learn(self.conformalizer.conformalize, X, y, self._fitted)
+        self._require("conformalize", calibrated=False)
+        given = {"scale": scale, "points": points, "groups": groups, "strata": strata, "steps": steps}
+        return self._learn(self.conformalizer.conformalize, X, y, given, anew=False)
 
     def fit_conformalize(
-        self, X: ModelInputs, y: FieldData | None = None, *, calibration_fraction: float | None = None
+        self,
+        X: ModelInputs,
+        y: FieldData | None = None,
+        *,
+        scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
+        calibration_fraction: float | None = None,
+        confidence_level: float = 0.9,
+        reliability: float | None = None,
     ) -> Self:
         """Split unseen samples at random, `fit` on one part and `conformalize` on the other.
 
         Args:
             X: The inputs `(samples, ...)`, or a loader that yields inputs and truths.
             y: The true fields `(samples, *field_shape)`. Leave it out with a loader.
-            calibration_fraction: The share that calibrates. By default half, but the nine that confidence 0.9 needs
-                where there are that many to spare.
+            scale: Your own spread for each sample, in place of an ensemble's.
+            points: The nodes of a mesh, `(nodes, dimensions)`, or a list of them with one for each sample.
+            groups: `(samples,)` labels of the run that each sample comes from.
+            strata: `(samples,)` labels, each of which gets the promise by itself.
+            steps: `(samples,)` numbers: how far ahead in its run each sample lies.
+            calibration_fraction: The share that calibrates. By default about half, and at least what the level needs.
+            confidence_level: The level that the default split must serve. Lower ones are served too.
+            reliability: The reliability that it must serve, if any.
 
         Returns:
             This object, ready for `predict_set`.
         """
-        step = partial(self.conformalizer.fit_conformalize, calibration_fraction=calibration_fraction)
-        return self._learn(step, X, y, _Labels())
+        given = {"scale": scale, "points": points, "groups": groups, "strata": strata, "steps": steps}
+        split = {"calibration_fraction": calibration_fraction, **_level(confidence_level, reliability)}
+        return self._learn(partial(self.conformalizer.fit_conformalize, **split), X, y, given, anew=True)
 
     def predict_set(
-        self, X: ModelInputs, confidence_level: float = 0.9, *, reliability: float | None = None
+        self,
+        X: ModelInputs,
+        confidence_level: float = 0.9,
+        *,
+        reliability: float | None = None,
+        whole_group: bool = False,
+        scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
     ) -> PredictionSets:
         """For each input, a set that holds the whole true field with probability at least `confidence_level`.
 
@@ -144,105 +172,83 @@ class ConformalSurrogate:
             confidence_level: Between 0 and 1.
             reliability: Without it, the probability is an average over calibration sets. With it, this calibration set
                 covers at least `confidence_level` with probability `reliability`.
+            whole_group: Whether the promise is for all samples of a new run at once.
+            scale: Your own spread for each sample, in place of an ensemble's.
+            points: The nodes of a mesh, `(nodes, dimensions)`, or a list of them with one for each sample.
+            groups: `(samples,)` labels of the run that each sample comes from.
+            strata: `(samples,)` labels, each of which gets the promise by itself.
+            steps: `(samples,)` numbers: how far ahead in its run each sample lies.
 
         Returns:
-            The sets around the model's predictions, in the order of `X`.
+            The sets around the model's predictions, in the order of `X`. Those of a loader take it in `contains`.
         """
-        _, y_pred, inputs = self._run(X, None, self._fitted, with_truth=False, keep_inputs=self.pass_inputs)
-        return self.conformalizer.predict_set(
-            y_pred, X=inputs, confidence_level=confidence_level, reliability=reliability
-        )
+        level = _level(confidence_level, reliability, whole_group)
+        self._require("predict_set", calibrated=True)
+        given = {"scale": scale, "points": points, "groups": groups, "strata": strata, "steps": steps}
+        found = self._runner().run(X, None, given, "kept")
+        truths = found.pop("y_true", None)
+        sets = self.conformalizer.predict_set(**found, **level)
+        return with_loader(sets, X, truths) if is_loader(X) else sets
 
-    def _learn(self, step: Callable[..., object], X: Any, y: Any, labels: _Labels) -> Self:
-        if labels == _Labels() and loaders.is_labelled(X):
-            dim = loaders.sample_dim(X) if loaders.is_xarray(X) else None
-            labels = _Labels(dim, Layout.of(X, "X") if is_module(self.model) else None)
-        y_true, y_pred, inputs = self._run(X, y, labels, with_truth=True, keep_inputs=self.pass_inputs)
-        step(y_true, y_pred, X=inputs)
-        self._fitted = labels
-        return self
+    def contains(
+        self,
+        X: ModelInputs,
+        y: FieldData | None = None,
+        *,
+        confidence_level: float = 0.9,
+        reliability: float | None = None,
+        whole_group: bool = False,
+        scale: FieldData | None = None,
+        points: Points | None = None,
+        groups: Labels | None = None,
+        strata: Labels | None = None,
+        steps: Labels | None = None,
+    ) -> Bools:
+        """Run the model, and test whether each true field is in its set.
 
-    def _run(self, X: Any, y: Any, labels: _Labels, *, with_truth: bool, keep_inputs: bool) -> tuple[Any, ...]:
-        """The truths, the predictions and the inputs, all in one order of samples."""
-        if loaders.is_loader(X):
-            if y is not None:
-                raise InputError("X is a loader, which may shuffle, so y cannot be passed apart. Let it yield (x, y).")
-            return self._run_loader(X, with_truth, keep_inputs)
-        if with_truth and y is None:
-            raise InputError("y is missing. Pass the true fields with X, or a loader that yields both.")
-        if keep_inputs:
-            _check_inputs(X)
-        if is_instance(X, "scipy.sparse", "sparray", "spmatrix"):
-            # Not every sparse format can be cut into rows.
-            X = X.tocsr()
-        dim = loaders.sample_dim(X, labels.dim) if loaders.is_xarray(X) else None
-        if with_truth:
-            X = _in_order_of(y, X, dim)
-        rows = labels.layout.rows(X, "X") if labels.layout is not None and loaders.is_labelled(X) else None
-        parts = []
-        with inference(self.model) as call:
-            for start in range(0, loaders.count(X, "X", dim) if rows is None else len(rows), self.batch_size):
-                index = slice(start, start + self.batch_size)
-                x = loaders.take(X, index, dim) if rows is None else rows.fields(index)
-                parts.append(_predict(call, LoaderBatch(x, None, {}), dim))
-        return y, loaders.join(parts, "predictions", dim), X if keep_inputs else None
+        Args:
+            X: The inputs `(samples, ...)`, or a loader that yields inputs and truths.
+            y: The true fields `(samples, *field_shape)`. Leave it out with a loader.
+            confidence_level: Between 0 and 1.
+            reliability: Without it, the probability is an average over calibration sets. With it, this calibration set
+                covers at least `confidence_level` with probability `reliability`.
+            whole_group: Whether the promise is for all samples of a new run at once.
+            scale: Your own spread for each sample, in place of an ensemble's.
+            points: The nodes of a mesh, `(nodes, dimensions)`, or a list of them with one for each sample.
+            groups: `(samples,)` labels of the run that each sample comes from.
+            strata: `(samples,)` labels, each of which gets the promise by itself.
+            steps: `(samples,)` numbers: how far ahead in its run each sample lies.
 
-    def _run_loader(self, loader: Any, with_truth: bool, keep_inputs: bool) -> tuple[Any, ...]:
-        kept: dict[str, list[Any]] = {"y": [], "predictions": [], "X": []}
-        with inference(self.model) as call:
-            for batch in loaders.from_loader(loader, self.batch_size, with_truth=with_truth):
-                x = _in_order_of(batch.y, batch.x, None) if with_truth else batch.x
-                if with_truth:
-                    kept["y"].append(loaders.private(batch.y, "y", on_host=True))
-                if keep_inputs:
-                    _check_inputs(x)
-                    kept["X"].append(loaders.private(x, "X", on_host=True))
-                kept["predictions"].append(_predict(call, batch._replace(x=x), None))
-        if not kept["predictions"]:
-            raise InputError("The loader yields no batches. If it is a generator, it may be used up: make a new one.")
-        return tuple(loaders.join(kept.pop(name), name) if kept[name] else None for name in list(kept))
+        Returns:
+            `(samples,)`, in the order of `y` or in that in which the loader yields them.
+        """
+        level = _level(confidence_level, reliability, whole_group)
+        self._require("contains", calibrated=True)
+        given = {"scale": scale, "points": points, "groups": groups, "strata": strata, "steps": steps}
+        found = self._runner().run(X, y, given, "needed")
+        truths = found.pop("y_true")
+        return np.asarray(self.conformalizer.predict_set(**found, **level).contains(truths))
 
+    def input_p_value(self, X: ModelInputs, *, points: Points | None = None) -> Floats:
+        """Test, with no truth, whether each input and its prediction are like the calibration samples.
 
-def _check_inputs(X: Any) -> None:
-    try:
-        open_container(X[:1] if isinstance(X, list | tuple) else X, "X")
-    except InputError as error:
-        raise InputError(f"{error} If only the model is to read X, set pass_inputs=False.") from error
+        Args:
+            X: The inputs `(samples, ...)`, or a loader that neither shuffles nor drops samples.
+            points: The nodes, if each sample has its own.
 
-
-def _in_order_of(y: Any, X: Any, dim: Any) -> Any:
-    """`X` with its samples matched to those of `y`. Predictions often have no labels, so it must happen first."""
-    order = match_samples(_positions(y, "y", dim), _positions(X, "X", dim)).read(slice(None))[:, 0].astype(np.intp)
-    return X if (order[1:] > order[:-1]).all() else loaders.take(X, order, dim)
+        Returns:
+            `(samples,)` conformal p-values, small for out-of-distribution samples.
+        """
+        self._require("input_p_value", calibrated=True)
+        found = self._runner(spread=False).run(X, None, {"points": points}, "unused")
+        return self.conformalizer.input_p_value(found["y_pred"], found["X"], points=found.get("points"))
 
 
-def _positions(data: Any, name: str, dim: Any) -> Rows:
-    """The numbers 0, 1, 2, ... under the sample labels of `data`, whose values need not be numbers."""
-    positions: Any = np.arange(loaders.count(data, name, dim))
-    if loaders.is_pandas(data):
-        import pandas as pd
-
-        positions = pd.Series(positions, data.index)
-    elif loaders.is_xarray(data):
-        positions = data[loaders.sample_dim(data, dim)].drop_attrs().copy(data=positions)
-    return Layout.of(positions, name).rows(positions, name)
-
-
-def _predict(call: Callable[[LoaderBatch], Any], batch: LoaderBatch, dim: Any) -> Any:
-    samples = loaders.count(batch.x, "X", dim)
-    output = call(batch._replace(x=loaders.private(batch.x, "X")))
-    if output is None or isinstance(output, tuple):
-        raise InputError(
-            f"The model returned {'None' if output is None else f'a tuple of {len(output)}'}, but one batch of fields "
-            "is needed. Wrap it in a function or a module that returns just those."
-        )
-    output = loaders.private(output, "The model's output", on_host=True)
-    if (found := loaders.count(output, "The model's output", dim)) != samples:
-        raise InputError(
-            f"The model returned {found} fields for a batch of {samples} inputs. Its output needs the shape "
-            "(samples, *field_shape), also for one sample: look for a squeeze() without an axis."
-        )
-    return output
+def _level(confidence_level: float, reliability: float | None, whole_group: bool = False) -> dict[str, Any]:
+    """The arguments that set the level, checked before the model runs and a generator is used up."""
+    Level(confidence_level, reliability)
+    level = {"confidence_level": confidence_level, "reliability": reliability}
+    return {**level, "whole_group": whole_group} if whole_group else level
 
 
 def unwrapped(
@@ -254,9 +260,18 @@ def unwrapped(
     always has `y_true`, `y_pred`, `X` and the keys of `others`, and also what a loader or an ensemble adds.
     """
     if not isinstance(model, ConformalSurrogate):
-        if y_pred is None:
+        if y_pred is None and isinstance(model, FieldConformalizer):
             raise InputError("y_pred is missing. Pass the predictions after y_true, or a ConformalSurrogate as model.")
         return model, {"y_true": y_true, "y_pred": y_pred, "X": X, **others}
+    if X is not None and y_pred is not None:
+        raise InputError(
+            "A ConformalSurrogate makes its own predictions, so it takes a loader or (X, y), and no third array.",
+            "Pass confidence_level by name. For predictions that you have, pass surrogate.conformalizer.",
+        )
     inputs, y = (y_true, y_pred) if X is None else (X, y_true)
-    found = model._run(inputs, y, model._fitted, with_truth=True, keep_inputs=model.pass_inputs)
-    return model.conformalizer, {**others, **dict(zip(("y_true", "y_pred", "X"), found, strict=True))}
+    if inputs is None:
+        raise InputError("The data are missing. After a ConformalSurrogate, pass a loader or (X, y).")
+    given = {name: others.get(name) for name in COVARIATES}
+    if X is None and y is not None and not is_loader(inputs):
+        check_order(partial(model._predict_first, points=given["points"]), inputs, y)
+    return model.conformalizer, {**others, **model._runner().run(inputs, y, given, "needed")}
