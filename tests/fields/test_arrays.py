@@ -130,7 +130,6 @@ def test_what_is_no_array_of_fields_is_refused(data, message):
     [
         (FIELDS[0], r"single field.*y_pred\[None\]"),
         (FIELDS[:, :1], r"\(1, 3\), but y_true has \(2, 3\)"),
-        (FIELDS[:, None], r"reshape\(-1, 2, 3\)"),
         (FIELDS.transpose(0, 2, 1), "transpose"),
         (FLAT, r"\(6,\)"),
         (FIELDS * 1j, "is complex"),

@@ -45,9 +45,11 @@ class Reading(Forecast, Dialect, Choice):
                     "This model was calibrated with --scale or on the spread of an ensemble, so every sample needs "
                     "it. Give --scale FILE, or a prediction with its members."
                 )
-            # Shared dates of one array with itself would pair each field with its own copy.
-            copied = "truth" in files and _is_copy(files, settings, "prediction") and not self.select
-            return arrays if copied or Positional.SAMPLES in (self.by_position or ()) else by_valid_time(arrays)
+            if Positional.SAMPLES in (self.by_position or ()):
+                return arrays
+            if "truth" in files and _is_copy(files, settings, "prediction") and not self.select:
+                _check_not_shifted(arrays["truth"], arrays["prediction"])
+            return by_valid_time(arrays)
 
     def _whole(self, files: Mapping[str, str], settings: Mapping[str, Mapping[str, Any]], model: Any) -> dict[str, Any]:
         """All samples of each file, along its first axis."""
@@ -143,6 +145,16 @@ def _other_sample_dim(array: Any, role: str, field: set[str], earlier: Mapping[s
 
 def _is_copy(files: Mapping[str, str], settings: Mapping[str, Mapping[str, Any]], role: str) -> bool:
     return os.path.abspath(files[role]) == os.path.abspath(files["truth"]) and settings[role] == settings["truth"]
+
+
+def _check_not_shifted(truth: Any, prediction: Any) -> None:
+    """Two parts of one array would pair by their labels as each field and its own copy."""
+    ours, theirs = (data.indexes.get(sample_dim(data)) for data in (truth, prediction))
+    if ours is not None and theirs is not None and not ours.equals(theirs):
+        raise Refusal(
+            "The truth and the prediction are parts of one array, and their sample labels differ. To predict each "
+            "sample by another, in the order given, add --by-position samples."
+        )
 
 
 def _warn_of_copies(files: Mapping[str, str], settings: Mapping[str, Mapping[str, Any]]) -> None:

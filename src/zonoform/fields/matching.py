@@ -13,6 +13,7 @@ from zonoform.fields.description import COLUMN, Coordinates, Segment, Segments, 
 from zonoform.fields.labels import LabelMismatch, is_misplaced, is_numbering, is_shuffled_numbering
 from zonoform.fields.positions import (
     BARE_VALUES,
+    ONE_GRID,
     Names,
     arranged,
     axis_order,
@@ -176,7 +177,7 @@ def _check_dimensions(wanted: Segment, expected: Coordinates, given: Segment, fo
     moved = any(dim in wanted.dims and wanted.dims[axis] != dim for axis, dim in enumerate(given.dims))
     moved = moved or any(a is not None and b is not None and is_misplaced(a, b) for a, b in labels)
     remedy = None if moved or wanted.shape != given.shape else BARE_VALUES
-    raise grid_error(cause, "Rename them to match", remedy)
+    raise grid_error(cause, ("Rename them with .rename()", "Give them the same names"), remedy)
 
 
 def _pair_axes(wanted: Segment, given: Segment, names: Names) -> tuple[int, ...]:
@@ -228,6 +229,6 @@ def _pair_places(dim: str, expected: Coordinates, found: Coordinates, names: Nam
         if chosen and dim == COLUMN:
             order = _pair_stems(list(wanted), list(given))
             return None if order is None else np.array(order)
-        hint = "Give the columns the same names" if dim == COLUMN else "Put both on one grid"
+        hint = ("Give the columns the same names",) * 2 if dim == COLUMN else ONE_GRID
         remedy = None if is_misplaced(*comparable(dim, expected[dim], found[dim])) else BARE_VALUES
         raise grid_error(f"The {dim!r} labels of {names[1]} differ: {difference}.", hint, remedy) from None

@@ -17,15 +17,16 @@ from zonoform.fields.units import check_units
 
 # What messages call the layout's data and the input.
 Names = tuple[str, str]
+ONE_GRID = ("Put both on one grid, as with .interp_like()", "Put both on one grid")
 BARE_VALUES = "pass the bare values, which are matched by position."
 
 
-def grid_error(cause: str, hint: str, by_position: str | None) -> InputError:
-    """A refusal that offers to go by position, in Python as `by_position` says, unless that is None."""
+def grid_error(cause: str, hints: tuple[str, str], by_position: str | None) -> InputError:
+    """A refusal with `hints` for Python and the shell. It offers to go `by_position`, unless that is None."""
     if by_position is None:
-        return InputError(cause, f"{hint}.")
-    hint = f"{hint}, or, if the cells do correspond,"
-    return InputError(cause, f"{hint} {by_position}", shell=f"{hint} add --by-position cells.")
+        return InputError(cause, f"{hints[0]}.", shell=f"{hints[1]}.")
+    python, shell = (f"{hint}, or, if the cells do correspond," for hint in hints)
+    return InputError(cause, f"{python} {by_position}", shell=f"{shell} add --by-position cells.")
 
 
 def comparable(key: str, wanted: Coordinate, given: Coordinate) -> tuple[Array, Array]:
@@ -110,7 +111,7 @@ def check_coordinates(expected: Coordinates, found: Coordinates, names: Names, i
             cause, remedy = f"The coordinate {key!r} of {names[1]} differs: {difference}.", f"use .drop_vars({key!r})."
             misplaced = is_misplaced(*comparable(key, wanted, given))
             if (wanted.dims or given.dims) and key not in inferred:
-                raise grid_error(cause, "Put both on one grid", None if misplaced else remedy) from None
+                raise grid_error(cause, ONE_GRID, None if misplaced else remedy) from None
             # A single value may be a level, which matters, or the number of an ensemble member, which does not.
             hint = "The guarantee needs the same field in both"
             warning = GuaranteeWarning(

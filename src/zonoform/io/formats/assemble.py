@@ -1,6 +1,5 @@
 """From stored arrays to xarray objects with the samples first."""
 
-import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,11 +12,15 @@ from xarray.core.indexing import LazilyIndexedArray
 
 from zonoform.checks import is_whole
 from zonoform.errors import InputError
+from zonoform.fields.roles import INFERRED, MATCHED_NAME
 from zonoform.io.formats import catalog
-from zonoform.io.formats.base import Notify, Reader, StoredArray
+from zonoform.io.formats.base import Notify, StoredArray
 from zonoform.io.formats.detect import opened
 from zonoform.io.formats.lazy import Joined, OnDisk
+from zonoform.io.formats.matches import announce, as_rollouts, joint_coordinates, matched_names, mismatch
+from zonoform.io.formats.policy import Policy
 from zonoform.io.formats.spec import Spec, listing
+from zonoform.io.formats.unmarked import Finder
 
 
 @dataclass(frozen=True)
@@ -27,23 +30,24 @@ class _Part:
     coords: dict[str, Any]
 
 
-def read_arrays(spec: Spec, title: str, sample_axis: int | str | None, notify: Notify, fill_absent: bool) -> Any:
+def read_arrays(spec: Spec, title: str, sample_axis: int | str | None, notify: Notify, policy: Policy) -> Any:
     """The `DataArray`, or for several names the `Dataset`, that `spec` points at."""
     parts: dict[str, list[_Part]] = {}
     many = spec.pattern is not None
     for path in spec.paths:
         path, name = _enclosing_store(path, spec.name)
-        with opened(path, notify, fill_absent) as reader:
+        with opened(path, notify, policy) as reader:
             chosen = catalog.choose(reader, name)
             if parts and chosen.keys() != parts.keys():
                 raise InputError(
                     f"{path} holds {listing(list(chosen))}, but {spec.paths[0]} holds {listing(list(parts))}. "
                     "Narrow the pattern to files of one kind."
                 )
-            for key, found in chosen.items():
-                many = many or isinstance(found, list)
-                for stored in found if isinstance(found, list) else [found]:
-                    parts.setdefault(key, []).append(_part(reader, stored, keep_values=not many))
+            many = many or any(isinstance(found, list) for found in chosen.values())
+            groups = {key: found if isinstance(found, list) else [found] for key, found in chosen.items()}
+            finder = Finder(reader, {stored.name for group in groups.values() for stored in group})
+            for key, group in groups.items():
+                parts.setdefault(key, []).extend(_part(finder, stored, keep_values=not many) for stored in group)
     arrays = {}
     for key, group in parts.items():
         arrays[key] = _join(group, title, sample_axis, notify) if many else _single(group[0], sample_axis)
@@ -63,12 +67,12 @@ def _enclosing_store(path: Path, name: str | None) -> tuple[Path, str | None]:
     return path, name
 
 
-def _part(reader: Reader, stored: StoredArray, keep_values: bool) -> _Part:
+def _part(finder: Finder, stored: StoredArray, keep_values: bool) -> _Part:
+    reader = finder.reader
     catalog.check_usable(reader, stored)
-    stored.decoding  # noqa: B018  A bad attribute is reported here, while the file's name is at hand.
     if stored.dims and len(set(stored.dims)) != len(stored.shape):
         stored = replace(stored, dims=None)  # xarray cannot hold one dimension twice, as in a covariance.
-    coords = catalog.coordinates(reader, stored)
+    coords = finder.coordinates(stored)
     return _Part(reader.title(stored.name), stored if keep_values else replace(stored, values=None), coords)
 
 
@@ -120,6 +124,12 @@ def _labelled(data: Any, dims: tuple[str, ...] | None, coords: dict[str, Any], f
 
 
 def _join(parts: list[_Part], title: str, sample_axis: int | str | None, notify: Notify) -> Any:
+    # What only some matches happen to hold beside the array says nothing about them all.
+    shared = set.intersection(*(set(part.coords) for part in parts))
+    parts = [
+        replace(p, coords={k: c for k, c in p.coords.items() if k in shared or INFERRED not in c.encoding})
+        for p in parts
+    ]
     first = parts[0]
     lead = (first.stored.dims or ("",))[0]
     # One time step a file is usually stored with a time axis of length 1.
@@ -136,45 +146,18 @@ def _join(parts: list[_Part], title: str, sample_axis: int | str | None, notify:
             ("coordinates", sorted(part.coords), sorted(first.coords)),
         ):
             if mine != theirs:
-                raise _mismatch(f"{part.title} has the {what} {mine}, but {first.title} has {theirs}", stack)
+                raise mismatch(f"{part.title} has the {what} {mine}, but {first.title} has {theirs}", stack)
     if dims and stack:
         dims = (next(name for name in ("sample", "match", "match_") if name not in dims), *dims)
     joined = Joined([lazy for lazy, _ in pairs], title, stack)
-    announce([part.title for part in parts], stack, notify)
-    return _labelled(joined, dims, _joint_coordinates(parts, dims, stack) if dims else {}, first, title)
-
-
-def _joint_coordinates(parts: list[_Part], dims: tuple[str, ...], stack: bool) -> dict[str, Any]:
-    coords = {}
-    for name, variable in parts[0].coords.items():
-        versions = [part.coords[name] for part in parts]
-        odd = next((part for part in parts if not part.coords[name].equals(variable)), None)
-        if dims[0] in variable.dims or (odd and stack and not variable.dims):
-            coords[name] = xr.Variable.concat([version.to_base_variable() for version in versions], dims[0])
-        elif odd is None:
-            coords[name] = variable
-        elif variable.dims:
-            raise _mismatch(f"{odd.title} and {parts[0].title} differ in the coordinate {name}", stack)
-    # Files that each count their samples from 0 do not label them.
-    if dims[0] in coords and coords[dims[0]].dtype.kind in "iu" and not coords[dims[0]].to_index().is_unique:
-        del coords[dims[0]]
-    return coords
-
-
-def _mismatch(difference: str, stack: bool) -> InputError:
-    hint = " If each holds several samples, say along which axis with sample_axis." if stack else ""
-    return InputError(f"{difference}. All matches of a pattern must be on one grid.{hint}")
-
-
-def announce(titles: Sequence[str], stack: bool, notify: Notify) -> None:
-    """Say what a pattern matched. Matches are paired by position, so a gap in their numbers deserves a word."""
-    how = "one sample each" if stack else "joined along the sample axis"
-    notify(f"{len(titles):,} {'match' if len(titles) == 1 else 'matches'}, {how}: {listing(titles, most=4)}.")
-    numbers = [[int(run) for run in re.findall(r"\d+", title)] for title in titles]
-    steps = [sum(b) - sum(a) for a, b in itertools.pairwise(numbers)]
-    gaps = [i for i, step in enumerate(steps) if step > 1]
-    if gaps and steps.count(1) >= len(gaps):
-        notify(f"The numbering skips from {titles[gaps[0]]} to {titles[gaps[0] + 1]}. Is a match missing?")
+    titles = [part.title for part in parts]
+    announce(titles, stack, notify)
+    coords: dict[str, Any] = {}
+    if dims:
+        coords = joint_coordinates({part.title: part.coords for part in parts}, dims[0], stack, notify)
+        coords, dims = as_rollouts(coords, dims, title, notify)
+    coords |= matched_names(titles, np.diff(joined.starts).tolist(), dims[0] if dims else "dim_0", coords)
+    return _labelled(joined, dims, coords, first, title)
 
 
 def _dataset(arrays: dict[str, Any], title: str) -> Any:
@@ -190,6 +173,9 @@ def _dataset(arrays: dict[str, Any], title: str) -> Any:
         # Axes without names are shared only where their lengths agree.
         clashes = {dim: f"{name}_{dim}" for dim, n in array.sizes.items() if sizes.setdefault(dim, n) != n}
         renamed[name] = array.rename(clashes) if clashes else array
+        if name != first_name:
+            renamed[name] = renamed[name].drop_vars(MATCHED_NAME, errors="ignore")
+            renamed[name].encoding = array.encoding
         if chunks := array.encoding.get("preferred_chunks"):
             renamed[name].encoding["preferred_chunks"] = {clashes.get(dim, dim): n for dim, n in chunks.items()}
     try:

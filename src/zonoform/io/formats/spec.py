@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from zonoform.errors import InputError
+from zonoform.io.formats.names import by_value
 
 
 @dataclass(frozen=True)
@@ -25,12 +26,8 @@ def has_wildcard(text: str) -> bool:
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
-    """Sorted with runs of digits compared as numbers, so that `run2` comes before `run10`."""
-
-    def key(name: str) -> tuple[list[str | int], str]:
-        return [int(part) if i % 2 else part.casefold() for i, part in enumerate(re.split(r"(\d+)", name))], name
-
-    return sorted(names, key=key)
+    """Sorted by the numbers and dates in them, so that `run2` comes before `run10`."""
+    return by_value(names)
 
 
 def listing(names: Sequence[object], most: int = 12) -> str:

@@ -18,6 +18,12 @@ def is_date(cell: str) -> bool:
     return _DATE.fullmatch(cell.strip()) is not None
 
 
+def local_clock(cells: list[str]) -> Array | None:
+    """The dates as written, without their offsets from UTC. None if they have none."""
+    bare = [re.sub(r"(:\d\d(\.\d+)?) ?[-+]\d\d:?\d\d$", r"\1", cell) for cell in cells]
+    return None if bare == cells else as_dates(bare)
+
+
 def as_dates(cells: list[str]) -> Array | None:
     """The cells as datetime64 in UTC. None unless all are dates with one reading: 01/02/2024 alone has two."""
     absent = np.array([cell in ("", "NaN", "NaT", "NA") for cell in cells])

@@ -1,6 +1,5 @@
 """Parquet, through pyarrow."""
 
-import json
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,32 +7,55 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from zonoform._types import Array
 from zonoform.errors import InputError
 from zonoform.io.formats.limits import check_memory
+from zonoform.io.formats.names import by_value
 from zonoform.io.tables import numbers
-from zonoform.io.tables.dates import as_dates
+from zonoform.io.tables.dates import as_dates, local_clock
 from zonoform.io.tables.table import Column, Table
 
 
 def load(path: Path) -> Table:
     dataset = pq.ParquetDataset(path.absolute(), page_checksum_verification=True)
-    groups = [(part.metadata, i) for part in dataset.fragments for i in range(part.metadata.num_row_groups)]
+    # pyarrow sorts a folder's parts as text, which puts part.10 before part.2.
+    by_name = {part.path: part for part in dataset.fragments}
+    parts = [by_name[name] for name in by_value(by_name)]
+    groups = [(part.metadata, i) for part in parts for i in range(part.metadata.num_row_groups)]
     cells = sum(meta.row_group(i).column(j).num_values for meta, i in groups for j in range(meta.num_columns))
     check_memory(str(path), 24 * cells + sum(meta.row_group(i).total_byte_size for meta, i in groups))
-    table = dataset.read()
-    if not table.num_rows:
+    if not sum(part.metadata.num_rows for part in parts):
         raise InputError(f"{path} holds no rows. Check the program that wrote it.")
-    # pandas notes which columns were its index.
-    index = json.loads((table.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
+    table = ds.FileSystemDataset(parts, dataset.schema, parts[0].format, dataset.filesystem).to_table()
+    index = _index_columns(dataset.schema)
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
     columns = [
         _column(path, name, cells.combine_chunks(), name in index)
         for name, cells in zip(table.column_names, table.columns, strict=True)
     ]
-    return Table(path, table.num_rows, columns, names)
+    return Table(path, table.num_rows, columns, names, _range_index(parts))
+
+
+def _index_columns(schema: Any) -> list[Any]:
+    """What pandas notes of its index: the name of each column that holds a level, or a dict for a range."""
+    return list((schema.pandas_metadata or {}).get("index_columns", []))
+
+
+def _range_index(parts: list[Any]) -> Array | None:
+    """The index, if it is a range in each part, and those tell all rows apart."""
+    ranges = []
+    for part in parts:
+        stated = next((entry for entry in _index_columns(part.physical_schema) if isinstance(entry, dict)), None)
+        numbers = range(stated["start"], stated["stop"], stated["step"]) if stated else None
+        # A program that filters the rows may keep the note of the whole table.
+        if numbers is None or len(numbers) != part.metadata.num_rows:
+            return None
+        ranges.append(np.arange(numbers.start, numbers.stop, numbers.step))
+    index = np.concatenate(ranges)
+    return index if len(parts) == 1 or len(np.unique(index)) == len(index) else None
 
 
 def _column(path: Path, name: str, cells: Any, is_index: bool) -> Column:
@@ -52,7 +74,13 @@ def _column(path: Path, name: str, cells: Any, is_index: bool) -> Column:
         spelled = numbers.plain_values(cells.fill_null("nan"))
         if spelled is not None and numbers.first_with(cells.fill_null(""), r"\.") is not None:
             return Column(spelled, labels)
-    return Column(None, labels, problem, is_label=True)
+    return Column(None, labels, problem, is_label=True, clock=partial(_clock, cells))
+
+
+def _clock(cells: Any) -> Array | None:
+    if getattr(cells.type, "tz", None):
+        return np.asarray(cells.to_pandas().dt.tz_localize(None))
+    return local_clock(cells.fill_null("").to_pylist()) if "string" in str(cells.type) else None
 
 
 def _values(cells: Any) -> Array | None:

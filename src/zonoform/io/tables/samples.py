@@ -1,5 +1,6 @@
 """From tables to `(samples, ...)` arrays."""
 
+import warnings
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -10,14 +11,18 @@ import pandas as pd
 import xarray as xr
 
 from zonoform._types import Array
-from zonoform.errors import InputError
-from zonoform.io.formats.assemble import announce, axis_order
+from zonoform.errors import GuaranteeWarning, InputError
+from zonoform.fields.labels import is_numbering
+from zonoform.fields.roles import INFERRED, NUMBERED
+from zonoform.io.formats.assemble import axis_order
 from zonoform.io.formats.base import Notify, ignore
 from zonoform.io.formats.catalog import BOUNDS
 from zonoform.io.formats.detect import TABLES, format_of
 from zonoform.io.formats.limits import reading
+from zonoform.io.formats.matches import announce, matched_names
 from zonoform.io.formats.spec import Spec, listing
 from zonoform.io.tables import bounds, parquet, roles, text
+from zonoform.io.tables.folding import row_coordinates
 from zonoform.io.tables.options import TableOptions
 from zonoform.io.tables.table import Table
 
@@ -53,8 +58,12 @@ def read_tables(spec: Spec, title: str, options: TableOptions, sample_axis: int 
     if spec.pattern is not None:
         stack = sample_axis is None and options.rows_per_sample is None
         result = _join(arrays, spec.paths, stack)
-        announce([str(path) for path in spec.paths], stack, notify)
+        titles, counts = [str(path) for path in spec.paths], [1 if stack else len(array) for array in arrays]
+        announce(titles, stack, notify)
+        result = result.assign_coords(matched_names(titles, counts, result.dims[0], result.coords))
     result.encoding = {"source": title}
+    if spec.pattern is None and sample_axis is None and table.index is not None and is_numbering(table.index):
+        result.encoding |= {} if options.rows_per_sample or options.labels else {NUMBERED: True}
     if options.columns is not None:
         result.encoding["chosen_columns"] = True
     return result
@@ -83,8 +92,10 @@ def _samples(table: Table, options: TableOptions, notify: Notify) -> Any:
         )
     dims = ["sample", *["row"] * bool(fold)]
     coords: dict[str, Any] = {}
-    if (sample_labels := _sample_labels(table, labels, fold or 1, notify)) is not None:
+    if (sample_labels := _sample_labels(table, labels, fold or 1)) is not None:
         coords["sample"] = sample_labels
+    elif table.index is not None and not is_numbering(table.index) and options.labels is None:
+        coords["sample"] = xr.Variable("sample", table.index[:: fold or 1], encoding={INFERRED: True})
     if len(chosen) > 1:
         dims.append("column" if table.names else f"dim_{len(dims)}")
         if table.names:
@@ -94,6 +105,9 @@ def _samples(table: Table, options: TableOptions, notify: Notify) -> Any:
     dims += [f"dim_{axis}" for axis in range(len(dims), values.ndim)]
     if not table.names or values.ndim > 1 + bool(fold) + (len(chosen) > 1):
         dims = [dim if dim in coords else f"dim_{axis}" for axis, dim in enumerate(dims)]
+    if fold and fold > 1:
+        along_rows = row_coordinates(table, labels, fold, notify)
+        coords |= along_rows if dims[:2] == ["sample", "row"] else {}
     units, *others = {table.columns[place].units for place in chosen}
     attrs = {"units": units} if units and not others else {}
     notify(_account(table, labels, chosen, fold))
@@ -124,11 +138,9 @@ def _values(table: Table, chosen: list[int]) -> Array:
     return stacked
 
 
-def _sample_labels(table: Table, places: list[int], fold: int, notify: Notify) -> Array | None:
+def _sample_labels(table: Table, places: list[int], fold: int) -> Array | None:
     """The first label column that tells all samples apart, dates before others. Failing that, all of them joined."""
     columns = sorted((table.columns[place].labels() for place in places), key=lambda labels: labels.dtype.kind != "M")
-    if fold > 1 and columns and columns[0].dtype.kind == "M":
-        _check_even_steps(table, columns[0], fold, notify)
     columns = [labels[::fold] for labels in columns]
     columns = list(filter(_tells_samples_apart, columns))
     if not columns:
@@ -145,15 +157,6 @@ def _tells_samples_apart(labels: Array) -> bool:
     if labels.dtype.kind == "U" and np.mean(labels == "") > 0.5:
         return False
     return bool(len(labels) == 1 or pd.Index(labels).nunique(dropna=False) > 1)
-
-
-def _check_even_steps(table: Table, dates: Array, fold: int, notify: Notify) -> None:
-    # A lost hour shifts every later day, and the count of rows need not show it.
-    steps = np.diff(dates.reshape(-1, fold))
-    if (odd := np.argwhere(np.abs(steps - steps[0]) > np.abs(steps[0]) / 4)).size:
-        sample, row = odd[0]
-        before, after = np.datetime_as_string(dates[sample * fold + row :][:2], unit="auto")
-        notify(f"{table.path}: sample {sample} steps from {before} to {after}, unlike the first. Is a row missing?")
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -178,11 +181,30 @@ def _renumbered(array: Any) -> Any:
     return array.rename({dim: f"dim_{axis}" for axis, dim in enumerate(array.dims) if dim.startswith("dim_")})
 
 
+def _with_shared_labels(arrays: list[Any], paths: tuple[Path, ...], stack: bool) -> list[Any]:
+    """The tables without those labels of their rows, worked out from each alone, that do not hold for all."""
+    dropped = set()
+    for name in {key for array in arrays for key, c in array.coords.items() if c.encoding.get(INFERRED)}:
+        versions = [array.coords.get(name) for array in arrays]
+        if any(c is None or c.dims != versions[0].dims for c in versions):
+            dropped.add(name)
+        elif arrays[0].dims[0] not in versions[0].dims:
+            odd = next(
+                (p for p, c in zip(paths, versions, strict=True) if not c.variable.equals(versions[0].variable)), None
+            )
+            dropped |= {name} if odd else set()
+            if odd and not stack:
+                cause = f"The rows of a sample differ in their {name} between {paths[0]} and {odd}."
+                warnings.warn(GuaranteeWarning(cause, "The guarantee needs the same field in all."), stacklevel=2)
+    return [array.drop_vars(dropped, errors="ignore") for array in arrays]
+
+
 def _join(arrays: list[Any], paths: tuple[Path, ...], stack: bool) -> Any:
     if stack:
         lead = "dim_" if arrays[0].dims[0] == "dim_0" else "sample"
         arrays = [array.rename(sample="row") if "sample" in array.dims else array for array in arrays]
         arrays = [_renumbered(array.expand_dims(lead)) for array in arrays]
+    arrays = _with_shared_labels(arrays, paths, stack)
     first = arrays[0]
     for i, (array, path) in enumerate(zip(arrays, paths, strict=True)):
         if array.dims != first.dims or array.shape[1:] != first.shape[1:] or set(array.coords) != set(first.coords):
@@ -202,4 +224,4 @@ def _join(arrays: list[Any], paths: tuple[Path, ...], stack: bool) -> Any:
                     else "To ignore them, choose only the values with columns= and give labels='none'"
                 )
                 raise InputError(f"{path} and {paths[0]} differ in their {dim} labels. {remedy}.")
-    return xr.concat(arrays, first.dims[0], join="exact")
+    return xr.concat(arrays, first.dims[0], join="exact", coords="minimal", compat="override")

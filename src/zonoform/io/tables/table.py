@@ -16,6 +16,7 @@ class Column:
         labels: Gives the cells as labels `(rows,)`: numbers, dates or text.
         problem: Why `values` is None, as a whole message.
         is_label: It holds text or dates throughout, or the file marks it as its index.
+        clock: Gives the local times, if the labels are dates with a time zone, and else None.
     """
 
     values: Array | None
@@ -23,16 +24,18 @@ class Column:
     problem: str | None = None
     is_label: bool = False
     units: str | None = None
+    clock: Callable[[], Array | None] = lambda: None
 
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of one length, with their names if the file has a header."""
+    """Columns of one length, with their names if the file has a header, and any `index` that is no column."""
 
     path: Path
     rows: int
     columns: Sequence[Column]
     names: Sequence[str] | None
+    index: Array | None = None
 
     def name(self, place: int) -> str:
         return (self.names[place] if self.names else "") or str(place)

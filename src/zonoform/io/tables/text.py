@@ -14,7 +14,7 @@ from zonoform.errors import InputError
 from zonoform.io.formats.base import Notify
 from zonoform.io.formats.spec import listing
 from zonoform.io.tables import numbers
-from zonoform.io.tables.dates import as_dates
+from zonoform.io.tables.dates import as_dates, local_clock
 from zonoform.io.tables.fields import Records, split
 from zonoform.io.tables.header import Header, find_header
 from zonoform.io.tables.lines import read_text
@@ -132,7 +132,10 @@ class _Sheet:
         elif reading is not None:
             problem = self._problem(j, reading, decimal, doubtful)
             values = None if problem else reading.values(decimal)
-        return Column(values, partial(_labels, self.cells[j], values), problem, is_label, units)
+        cells = self.cells[j]
+        return Column(
+            values, partial(_labels, cells, values), problem, is_label, units, lambda: local_clock(cells.to_pylist())
+        )
 
     def _problem(self, j: int, reading: Reading, decimal: str, doubtful: bool) -> str | None:
         if (row := numbers.first(~reading.fits[decimal])) is not None:
