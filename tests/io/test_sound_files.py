@@ -158,3 +158,21 @@ def test_odd_pt_files(tmp_path, monkeypatch):
     monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.9.1"))
     with pytest.warns(UserWarning, match="CVE-2026-24747"):
         read(f"{path}:u")
+
+
+def test_a_matlab_object_spoils_no_other_variable(tmp_path):
+    from scipy.io import savemat
+
+    def element(kind, data):
+        return np.uint32([kind, len(data)]).tobytes() + data + bytes(-len(data) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, np.uint32([kind, 0]).tobytes()) + b"".join(parts))
+
+    # As MATLAB saves a string or a table: class 17, three names and no shape, and a reference.
+    reference = matrix(13, element(5, np.int32([1, 1]).tobytes()), element(1, b""), element(6, bytes(4)))
+    opaque = matrix(17, *(element(1, word) for word in (b"title", b"MCOS", b"string")), reference)
+    savemat(path := tmp_path / "a.mat", {"u": np.ones((3, 2))})
+    saved = path.read_bytes()
+    path.write_bytes(saved[:128] + opaque + saved[128:])
+    assert read(path).shape == read(f"{path}:u").shape == (3, 2)

@@ -103,11 +103,14 @@ def decoding_of(data: Any, name: str) -> Decoding | None:
             decoding = Decoding.of(np.dtype(data.dtype), netcdf_attributes(data))
         elif is_instance(data, "xarray", "Variable") and isinstance(data.dtype, np.dtype):
             decoding = _after_xarray(data)
+        elif isinstance(getattr(data, "attrs", None), Mapping) and isinstance(getattr(data, "dtype", None), np.dtype):
+            decoding = Decoding.of(data.dtype, plain_attributes(data.attrs))
         else:
             return None
     except ValueError as error:
         raise InputError(f"{name} cannot be unpacked: {error}.", "Correct the attribute, or remove it.") from None
-    if decoding.packed and not decoding.unpacked and is_instance(data, "xarray", "Variable") and data.dtype.kind == "f":
+    is_xarray = is_instance(data, "xarray", "Variable")
+    if is_xarray and data.dtype.kind == "f" and decoding.packed and decoding.unpacked is None:
         raise InputError(
             f"{name} holds floats and has a scale_factor or add_offset attribute, so it may be packed or unpacked.",
             "Unpack it with xarray.decode_cf, or remove the attribute if it is unpacked already.",
@@ -139,4 +142,4 @@ def _after_xarray(variable: Any) -> Decoding:
         decoding = replace(decoding, fills=(), invalid=decoding.fills, limits=limits)
     # `truth.copy(data=prediction)` keeps the encoding too, and cannot be told from an array that was loaded.
     dtype = np.result_type(decoding.dtype, variable.dtype)
-    return replace(decoding, unpacked=unpacked, dtype=dtype, doubtful=variable._in_memory)
+    return replace(decoding, unpacked=stored if unpacked else None, dtype=dtype, doubtful=variable._in_memory)

@@ -35,7 +35,7 @@ class Decoding:
 
     Attributes:
         integers: The type that stored integers are meant as, if its sign differs from that of their own.
-        unpacked: Another library has applied `scale` and `offset` already.
+        unpacked: The stored type, if another library has applied `scale` and `offset` already.
         invalid: NetCDF's default fill value, where it lies among the ordinary numbers, as after a change of sign.
         limits: What declares values invalid, in words. Empty if nothing does.
         ignored: The attributes that state no usable range, in words.
@@ -49,7 +49,7 @@ class Decoding:
     scale: float = 1.0
     offset: float = 0.0
     integers: np.dtype[Any] | None = None
-    unpacked: bool = False
+    unpacked: np.dtype[Any] | None = None
     invalid: tuple[Any, ...] = ()
     limits: str = ""
     ignored: str = ""
@@ -138,8 +138,9 @@ class Decoding:
         if self.integers is not None and stored.dtype.kind in "iu":
             stored = stored.astype(self.integers)
         values = stored
-        if self.packed and self.unpacked:
-            stored = np.rint((values.astype(np.float64) - self.offset) / self.scale)
+        if self.packed and self.unpacked is not None:
+            stored = (values.astype(np.float64) - self.offset) / self.scale
+            stored = stored.astype(self.unpacked) if self.unpacked.kind == "f" else np.rint(stored)
         elif self.packed:
             values = stored.astype(self.dtype) * self.scale + self.offset
         invalid = [stored == fill for fill in self.invalid] + _outside(stored, *self.stored_range)

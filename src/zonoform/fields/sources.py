@@ -76,6 +76,10 @@ class Source:
     def fills(self) -> Decoding | None:
         return self.decoding
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Settled here, so that a worker neither counts again nor warns where nobody sees it.
+        return {**self.__dict__, "decoding": self.decoding}
+
     def _warn_of_gaps(self) -> None:
         """Only a store can lack chunks."""
 

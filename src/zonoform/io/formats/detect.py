@@ -134,6 +134,8 @@ def _zip_format(path: Path) -> str:
         return "zarr.Zarr"
     if any(name.endswith("/data.pkl") for name in names):
         return "tensors.Torch"
+    if "model.json" in names:
+        raise InputError(f"{path} is a saved model, where data are needed. Check the order of the arguments.")
     if not names or any(name.endswith(".npy") for name in names):
         return "npy.Npz"
     if "xl/workbook.xml" in names or "content.xml" in names:

@@ -13,7 +13,7 @@ from zonoform.errors import InputError
 from zonoform.fields.attributes import hdf5_attributes
 from zonoform.fields.gaps import hdf5_gaps
 from zonoform.io.formats.base import Reader, StoredArray
-from zonoform.io.formats.limits import check_claim
+from zonoform.io.formats.limits import GET_FILTER, check_claim
 
 _BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"}
 # How NFS, Lustre and others say that they have no locks. 524 is the kernel's own "not supported".
@@ -100,8 +100,7 @@ class Hdf5(Reader):
             check_claim(self.title(name), dataset.shape, dataset.dtype.itemsize, size)
         if codec := missing_filter(dataset):
             raise InputError(
-                f"{self.title(name)} is compressed with the HDF5 filter {codec}, which is not installed. For the usual "
-                "ones, run: pip install 'zonoform[hdf5-filters]'. For another, point HDF5_PLUGIN_PATH at it."
+                f"{self.title(name)} is compressed with the HDF5 filter {codec}, which is not installed. {GET_FILTER}"
             )
         self.accept_gaps(name, hdf5_gaps(dataset), attrs)
 

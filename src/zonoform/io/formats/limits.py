@@ -2,6 +2,7 @@
 
 import errno
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,6 +13,7 @@ from zonoform.memory import available_memory, in_bytes
 FREE_CLAIM = 2**30
 #: and beyond that, this many for each byte on disk. The best codecs reach about 30,000 on a constant field.
 GREATEST_COMPRESSION = 100_000
+GET_FILTER = "For the usual ones, run: pip install 'zonoform[hdf5-filters]'. For another, set HDF5_PLUGIN_PATH."
 _NEVER_CHECKED = 2**26
 # What the system says of itself, and not of the file's content.
 _SYSTEM_ERRORS = {errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ESTALE, errno.ELOOP, errno.ENAMETOOLONG}
@@ -56,7 +58,8 @@ def reading(what: object) -> Iterator[None]:
     except BlockingIOError as error:
         raise InputError(f"Cannot read {what}: another program is writing it. Close it there first.") from error
     except Exception as error:
-        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+        # What follows a library's first sentence is advice on its own functions.
+        cause = re.split(r"\n|; |[.?] (?=[A-Z])", str(error).strip() or type(error).__name__)[0][:200].rstrip(".")
         if isinstance(error, OSError) and error.errno in _SYSTEM_ERRORS:
             raise InputError(f"Cannot read {what}: {cause}. Check its storage and the system's limits.") from error
         if "already open for write" in str(error) or "is already open for" in str(error):
@@ -64,6 +67,8 @@ def reading(what: object) -> Iterator[None]:
                 f"Cannot read {what}: it is marked as open for writing. Close it there first, or if that program has "
                 "ended, run: h5clear -s"
             ) from error
+        if re.search(r"(?i)required filter|undefined filter|find plugin|open directory", str(error)):
+            raise InputError(f"{what} is compressed with an HDF5 filter that is not installed. {GET_FILTER}") from error
         if isinstance(error, NotImplementedError | ImportError):
             raise InputError(f"{what} uses a feature that is not read here: {cause}. Save it plainly.") from error
         # Parsers meet damage with anything from KeyError to zlib.error.

@@ -1,5 +1,7 @@
 """MATLAB files: up to v7 through SciPy, and v7.3, which is HDF5 with every axis reversed."""
 
+import io
+import itertools
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,15 +21,16 @@ from zonoform.io.formats.limits import GREATEST_COMPRESSION, check_claim, check_
 
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _FLOATS = {"double": np.float64, "single": np.float32}
+_HEADER_BYTES = 128
+# Enough of a variable, compressed or not, to hold its name, class and shape.
+_DESCRIBING_BYTES = 2**16
 
 
 class Matlab5(Loaded):
     def load(self, name: str | None) -> dict[str, Array | str]:
-        from scipy.io import whosmat
-
-        size = self._verify_length()
+        size = self.path.stat().st_size
         arrays: dict[str, Array | str] = {}
-        for variable, shape, kind in whosmat(self.location, appendmat=False):
+        for variable, shape, kind in self._variables(size):
             if variable.startswith("__") or (name is not None and name.partition("/")[0] != variable):
                 continue
             if kind not in _NUMERIC and kind not in ("struct", "cell"):
@@ -51,19 +54,36 @@ class Matlab5(Loaded):
         # MATLAB stores whole doubles as small integers. SciPy's mat_dtype undoes that, but drops imaginary parts.
         return value.astype(_FLOATS[kind]) if kind in _FLOATS and value.dtype.kind in "iu" else value
 
-    def _verify_length(self) -> int:
-        # SciPy stops quietly at the end of a file that was cut, so the later variables would just seem absent.
-        size = self.path.stat().st_size
+    def _variables(self, size: int) -> list[tuple[str, tuple[int, ...], str]]:
+        """The name, shape and class of each variable that SciPy can read."""
+        from scipy.io import whosmat
+
         with open(self.path, "rb") as file:
-            head, end = file.read(128), 128
+            head, starts = file.read(_HEADER_BYTES), [_HEADER_BYTES]
             if 0 in head[:4]:
-                return size  # Version 4 has neither this header nor tags.
-            while end + 8 <= size:
-                file.seek(end + 4)
-                end += 8 + struct.unpack("<I" if head[126:] == b"IM" else ">I", file.read(4))[0]
-        if end != size:
-            raise damaged(self.path, f"its variables take {end:,} bytes, and it holds {size:,}")
-        return size
+                return list(whosmat(file))  # Version 4 has neither this header nor tags.
+            while starts[-1] + 8 <= size:
+                file.seek(starts[-1] + 4)
+                starts.append(starts[-1] + 8 + struct.unpack("<I" if head[126:] == b"IM" else ">I", file.read(4))[0])
+            # SciPy stops quietly at the end of a file that was cut, so the later variables would just seem absent.
+            if starts[-1] != size:
+                raise damaged(self.path, f"its variables take {starts[-1]:,} bytes, and it holds {size:,}")
+            variables = []
+            for start, stop in itertools.pairwise(starts):
+                file.seek(start)
+                # They are listed one by one, since SciPy fails on an object, such as a string or a table.
+                try:
+                    variables += whosmat(io.BytesIO(head + file.read(min(stop - start, _DESCRIBING_BYTES))))
+                except TypeError as error:
+                    if "NoneType" not in str(error):
+                        raise
+        if (objects := len(starts) - 1 - len(variables)) and all(name.startswith("__") for name, _, _ in variables):
+            raise InputError(
+                f"{self.path} holds only MATLAB objects, such as tables or strings. Save plain arrays of numbers."
+            )
+        if objects:
+            self.notify(f"{self.path} also holds MATLAB objects, such as tables or strings, which are not read.")
+        return variables
 
 
 def _members(name: str, value: Any) -> Iterator[tuple[str, Array]]:
