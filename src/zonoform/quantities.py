@@ -1,9 +1,34 @@
 """Ready-made quantities of interest: functions of a field.
 
-Declare them with `FieldConformalizer(quantities={"mean": mean()})`, or pass them to `interval` or `map` of a
-prediction set. They adapt to the field's shape and mask. Where a field has several variables, name one with `variable`.
+Declare them with `FieldConformalizer(quantities={"peak": maximum()})`, or pass them to `interval`, `check` or `map` of
+a prediction set. They adapt to the field's shape and mask. Of several variables, name one with `variable`.
 """
 
-from zonoform.prediction.quantities import coarsen, differences, integral, mean, probe, section
+from zonoform.prediction.quantities import coarsen, differences, probe, section
+from zonoform.prediction.scalar_quantities import (
+    fraction_above,
+    function,
+    input_column,
+    integral,
+    magnitude,
+    maximum,
+    mean,
+    minimum,
+    rms,
+)
 
-__all__ = ["coarsen", "differences", "integral", "mean", "probe", "section"]
+__all__ = [
+    "coarsen",
+    "differences",
+    "fraction_above",
+    "function",
+    "input_column",
+    "integral",
+    "magnitude",
+    "maximum",
+    "mean",
+    "minimum",
+    "probe",
+    "rms",
+    "section",
+]

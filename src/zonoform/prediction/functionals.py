@@ -1,9 +1,8 @@
 """The weights that users give, as checked matrices over the flat field."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -11,16 +10,25 @@ from zonoform._types import Bools, FieldData, Floats
 from zonoform.blocks.domain import Domain
 from zonoform.errors import InputError
 from zonoform.fields.floats import to_array
+from zonoform.shapes.combined.declared_statistics import Reduction, Statistic
 from zonoform.shapes.enclosure import Matrix
 from zonoform.stored import Stored
 
 
-class Quantity(ABC):
-    """A linear function of the field that is worked out once its layout and mask are known."""
+class Quantity:
+    """A function of the field that is worked out once its layout and mask are known: as a statistic, or a matrix."""
 
-    @abstractmethod
+    def statistic(self, domain: Domain, name: str) -> Statistic | None:
+        """What it is for this field, unless that is one matrix for all samples. `name` is for messages."""
+        return None
+
     def functional(self, domain: Domain, name: str) -> "Functional":
-        """Its matrix for this field. `name` is for messages."""
+        """Its matrix for this field."""
+        raise not_linear(name)
+
+    def of_sample(self, sample: int, count: int) -> Self:
+        """Where each of `count` samples has its own nodes: this quantity with the weights of one."""
+        return self
 
     @property
     def by_position(self) -> bool:
@@ -64,13 +72,39 @@ class Functional(Quantity, Stored, tag="functional"):
 
     def expand(self, values: Floats, keep: Bools | None) -> Floats:
         """Results `(b, known rows)` as `(b, m)` with NaN for the other rows, or as `(b,)` if scalar."""
-        full = np.full((len(values), self.matrix.shape[0]), np.nan)
-        full[:, self.known_rows(keep)] = values
-        return full[:, 0] if self.scalar else full
+        return expanded(values, self.known_rows(keep), self.scalar)
 
 
-# A linear function of the field: ready-made, the name of a declared one, a field of weights, or an `(m, cells)` matrix.
+# A function of the field: ready-made, the name of a declared one, a field of weights, or an `(m, cells)` matrix.
 Weights: TypeAlias = Quantity | FieldData
+
+
+def expanded(values: Floats, known: Bools, scalar: bool) -> Floats:
+    """Results for the `known` values of a quantity as users get them."""
+    full = np.full((len(values), len(known)), np.nan)
+    full[:, known] = values
+    return full[:, 0] if scalar else full
+
+
+def not_linear(name: str) -> InputError:
+    """The refusal of a statistic where a matrix is needed."""
+    return InputError(f"{name} is not one linear function for all samples, which this needs. Use interval or check.")
+
+
+def as_quantity(weights: Any, domain: Domain, name: str) -> Functional | Statistic:
+    """Anything that can be declared or bounded, for this field."""
+    if isinstance(weights, Statistic):
+        if isinstance(weights, Reduction) and not weights.support.fits(domain.grid):
+            raise InputError(f"{name} was worked out for another field. Declare it again, from zonoform.quantities.")
+        return weights
+    if isinstance(weights, Quantity):
+        return weights.statistic(domain, name) or weights.functional(domain, name)
+    if domain.own_nodes and not callable(weights):
+        raise InputError(
+            f"{name} has fixed weights, but each sample has its own nodes. Declare integral(input_column(k)) of "
+            "zonoform.quantities, with the weights in column k of an X for each node."
+        )
+    return as_functional(weights, domain, name)
 
 
 def as_functional(weights: Any, domain: Domain, name: str) -> Functional:
@@ -78,7 +112,10 @@ def as_functional(weights: Any, domain: Domain, name: str) -> Functional:
     if isinstance(weights, Quantity):
         return weights.functional(domain, name)
     if callable(weights):
-        raise InputError(f"{name} is a function. Call a ready-made one, as in mean(), or pass an array of weights.")
+        raise InputError(
+            f"{name} is a function. Call a ready-made one, as in mean(), pass an array of weights, or declare one of "
+            "your own as zonoform.quantities.function(f)."
+        )
     if hasattr(weights, "tocsr"):
         from scipy import sparse
 

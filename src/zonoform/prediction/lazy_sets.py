@@ -62,11 +62,33 @@ class LazySets:
     @property
     def promise(self) -> str:
         """The guarantee in a sentence."""
-        event = "The whole field is in its set"
-        if (fraction := self.predictor.shape.cell_fraction) is not None:
+        if self.predictor.quantities:
+            return self.promise_with_quantities
+        return self._promise()
+
+    @property
+    def promise_with_quantities(self) -> str:
+        """The guarantee, and what it means for a quantity if cells may be missing."""
+        gaps = " A quantity is bounded only with its unobserved cells put at the centre, not for the complete field."
+        return self._promise() + gaps * (self.predictor.domain.stand_ins is not None)
+
+    def cells(self) -> str | None:
+        """The cells that the promise is about, in words, if they are not all that a field has."""
+        domain = self.predictor.domain
+        if domain.stand_ins is None:
+            return None
+        masked = domain.grid.all_cells - domain.grid.cells
+        return "observed cells of a field" + f" (but for {masked:,} masked, which have no bounds)" * bool(masked)
+
+    def _promise(self) -> str:
+        event, cells = "The whole field is in its set", self.cells()
+        if (fraction := self.predictor.shape.cell_fraction) is not None and cells is not None:
+            # An unobserved cell lies at the centre, and so counts as inside.
+            event = f"The {cells} that are out of bounds are at most {percent(1 - fraction)} of all its cells"
+        elif fraction is not None:
             event = f"At least {percent(fraction)} of a field's cells, not the whole field, are within bounds"
-        elif self.predictor.domain.stand_ins is not None:
-            event = "All observed cells of a field are within their bounds"
+        elif cells is not None:
+            event = f"All {cells} are within their bounds"
         return self.predictor.calibrator.promise(self.level, event)
 
     def at(self, confidence_level: float, reliability: float | None = None) -> "LazySets":

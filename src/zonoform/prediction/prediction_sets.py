@@ -12,12 +12,13 @@ from zonoform.errors import InputError
 from zonoform.geometry.zonotope import Zonotope
 from zonoform.memory import require_memory
 from zonoform.prediction.batch_sets import BatchSets
-from zonoform.prediction.functionals import Functional, Quantity, Weights, as_functional, goes_by_position
+from zonoform.prediction.exceedance import Exceedance
+from zonoform.prediction.functionals import Functional, Quantity, Weights, as_quantity, goes_by_position, not_linear
 from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.limits import check_order, field_limit, verdicts
 from zonoform.prediction.mapped_sets import MappedSets
 from zonoform.prediction.sets_base import SetsBase
-from zonoform.shapes.combined.declared import DeclaredShape
+from zonoform.shapes.combined.declared_statistics import FieldFunction, Statistic
 from zonoform.shapes.enclosure import Matrix
 
 
@@ -116,7 +117,7 @@ class PredictionSets(SetsBase):
         return {level: self.at(level) for level in confidence_levels}
 
     def map(self, weights: Weights) -> MappedSets:
-        """Carry the sets through a linear map, such as a slice, a probe, a coarser grid or a derivative.
+        """Carry the sets through a quantity, such as a slice, a probe, a coarser grid, a derivative or a maximum.
 
         Args:
             weights: A dense or sparse `(m, cells)` matrix, one array shaped like a field, one of
@@ -125,14 +126,15 @@ class PredictionSets(SetsBase):
         Returns:
             The images of the sets.
         """
-        return MappedSets(self._lazy, *linear_map(self, weights))
+        return MappedSets(self._lazy, *_resolved(self, weights))
 
     def interval(self, weights: Weights) -> tuple[PerSample, PerSample]:
-        """Bound `sum(weights * field)` by the best part of the set, or by a declared quantity and the rest.
+        """Bound a quantity, or `sum(weights * field)`, by the cell bounds and by what was declared.
 
         Args:
             weights: One array shaped like a field, a dense or sparse `(m, cells)` matrix, one of
-                `zonoform.quantities`, or the name of a declared quantity.
+                `zonoform.quantities`, or the name of a declared quantity. Where each sample has its own nodes, a list
+                with an array for each.
 
         Returns:
             The lower and upper bounds, each `(samples,)`; for a matrix, `(samples, m)`.
@@ -158,6 +160,7 @@ class PredictionSets(SetsBase):
 
         Args:
             lower: The least allowed value: a number, or an array shaped like a field; for several variables, a dict.
+                Where each sample has its own nodes: a number, one for each channel, or a list with an array for each.
             upper: The largest allowed value.
             quantity: Check this and not the cells: a declared name, one of `zonoform.quantities`, or weights.
 
@@ -172,6 +175,23 @@ class PredictionSets(SetsBase):
         check_order(least, most)
         found = self._lazy.stack("Checking the limits", lambda sets: verdicts(*sets.cell_bounds()[1:], least, most))
         return self._lazy.per_sample(found)
+
+    def exceedance(self, level: FieldData) -> Exceedance:
+        """Find where the field is above a level, such as the region that may flood.
+
+        Args:
+            level: A number, or an array shaped like a field; for several variables, a dict of those to look at.
+
+        Returns:
+            The cells that are `surely` above it and those that `possibly` are. The true region lies between the two
+            whenever the field is in its set, for all levels at once.
+        """
+        if level is None or any(variable.is_complex for variable in self._lazy.predictor.domain.layout.variables):
+            raise InputError(
+                "exceedance needs a level, and a field that is not complex. For a complex one, bound "
+                "zonoform.quantities.magnitude() with interval."
+            )
+        return self._exceedance(level)
 
     def mean_width(self) -> PerSample:
         """Measure the sets without holding their bounds.
@@ -198,6 +218,9 @@ class PredictionSets(SetsBase):
         """
         for arrays in self._flat_bounds():
             yield dict(zip(("center", "lower", "upper"), map(self._lazy.predictions.wrap_plain, arrays), strict=True))
+
+    def _exceedance(self, level: Any) -> Exceedance:
+        return Exceedance(self._lazy, self._limit(level, np.inf, "exceedance"))
 
     def _scores(self, y_true: Any) -> Floats:
         return self._lazy.with_truths(y_true).scores() if len(self) else np.empty(0)
@@ -253,16 +276,26 @@ def lazy_sets(sets: PredictionSets, y_true: Any = None) -> LazySets:
 
 
 def linear_map(sets: PredictionSets, weights: Any) -> tuple[Functional, Matrix]:
-    """What `sets.map` takes, as a functional and as its matrix over the cells in use."""
-    sets._require_whole_field("a sum over cells")
+    """A linear quantity that `sets.map` takes, as a functional and as its matrix over the cells in use."""
+    quantity, matrix = _resolved(sets, weights)
+    if isinstance(quantity, Statistic):
+        raise not_linear(quantity.name)
+    return quantity, matrix
+
+
+def _resolved(sets: PredictionSets, weights: Any) -> tuple[Functional | Statistic, Matrix | None]:
+    sets._require_whole_field("a sum over cells or any other quantity")
     predictor = sets._lazy.predictor
     if isinstance(weights, str):
-        if weights not in predictor.quantities or not isinstance(predictor.shape, DeclaredShape):
-            known = f"Choose from {list(sets.quantities)}" if sets.quantities else "Declare it with quantities="
-            raise InputError(f"No quantity {weights!r} was declared. {known}, or pass its weights to interval.")
-        return predictor.quantities[weights], predictor.shape.views[sets.quantities.index(weights)].matrix
+        part = predictor.part(weights)
+        return predictor.quantities[weights], None if isinstance(part, Statistic) else part
     if weights.by_position if isinstance(weights, Quantity) else goes_by_position(weights):
         sets._require_same_order("weights")
     name = "The quantity" if isinstance(weights, Quantity) else "weights"
-    functional = as_functional(weights, predictor.domain, name)
-    return functional, functional.restricted(predictor.domain, name)
+    quantity = as_quantity(weights, predictor.domain, name)
+    if isinstance(quantity, FieldFunction):
+        raise InputError(
+            "Nothing follows from a set for a function that was not declared. Fit with "
+            "quantities={'name': function(f)}, and ask for it by that name."
+        )
+    return quantity, None if isinstance(quantity, Statistic) else quantity.restricted(predictor.domain, name)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,13 +21,17 @@ from zonoform.calibration.novelty import Novelty, summarize
 from zonoform.calibration.reuse import reused
 from zonoform.calibration.split import SplitCalibrator
 from zonoform.errors import InputError
-from zonoform.prediction.functionals import Functional, as_functional
+from zonoform.prediction.functionals import Functional, as_quantity
 from zonoform.shapes.base import Method, Shape, score_batch
 from zonoform.shapes.combined import declared
+from zonoform.shapes.combined.declared_nonlinear import NonlinearShape
+from zonoform.shapes.combined.declared_statistics import FieldFunction, Statistic
 from zonoform.shapes.combined.ranged import Ranged
+from zonoform.shapes.enclosure import Matrix
 from zonoform.stored import from_state, to_state
 
 _ANY_MESH = "fit with method='mesh-free', whose shape can be calibrated on any nodes."
+_ANY_MESH_QUANTITIES = "Declare no linear quantity with it, and none with weights for each cell."
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +39,13 @@ class Predictor:
     """A fitted shape and its calibrator, which has no scores until the shape is conformalized.
 
     Attributes:
-        quantities: The declared ones, in the order of the shape's parts.
+        quantities: The declared ones. Those of each kind are in the order of the shape's parts.
         novelty: What the predictions and inputs were like; None if nothing was fitted, or in a file of release 0.1.
     """
 
     domain: Domain
     shape: Shape
-    quantities: Mapping[str, Functional]
+    quantities: Mapping[str, Functional | Statistic]
     fit_fingerprints: Array
     calibrator: Calibrator
     calibration_fingerprints: Array
@@ -65,15 +69,47 @@ class Predictor:
         method.check(samples)
         method = method if domain.value_range is None else Ranged(method)
         names = {name: f"The quantity {name!r}" for name in quantities}
-        functionals = {name: as_functional(weights, domain, names[name]) for name, weights in quantities.items()}
-        matrices = [functional.restricted(domain, names[name]) for name, functional in functionals.items()]
-        shape = declared.declare(method, samples, matrices, rng) if matrices else method.fit(samples, rng)
+        found = {name: as_quantity(weights, domain, names[name]) for name, weights in quantities.items()}
+        matrices = [q.restricted(domain, names[name]) for name, q in found.items() if isinstance(q, Functional)]
+        statistics = [q for q in found.values() if isinstance(q, Statistic)]
+        shape = declared.declare(method, samples, matrices, rng, statistics) if found else method.fit(samples, rng)
         fingerprints, *summaries = samples.recorded() if len(samples) else [np.empty((0, 2), complex)]
         novelty = Novelty.of(tuple(summaries), fixed_grid) if summaries else None
         calibrator = SplitCalibrator(np.empty(0), shape.rounding)
-        fitted = cls(domain, shape, functionals, fingerprints, calibrator, fingerprints[:0], novelty)
+        fitted = cls(domain, shape, _shared(found, shape), fingerprints, calibrator, fingerprints[:0], novelty)
         # A random split of the same data is no reuse, however many of its rows repeat.
         return fitted if held is None else fitted.conformalized(domain.bind(held), check_reuse=False)
+
+    def part(self, name: str) -> Statistic | Matrix:
+        """What the shape scores for a declared quantity: a statistic, or a matrix over the cells in use."""
+        if name not in self.quantities:
+            known = f"Choose from {list(self.quantities)}" if self.quantities else "Declare it with quantities="
+            raise InputError(f"No quantity {name!r} was declared. {known}, or pass its weights to interval.")
+        if isinstance(quantity := self.quantities[name], Statistic):
+            return quantity
+        shape = self.shape.shape if isinstance(self.shape, NonlinearShape) else self.shape
+        assert isinstance(shape, declared.DeclaredShape)
+        return shape.views[[key for key, q in self.quantities.items() if isinstance(q, Functional)].index(name)].matrix
+
+    def with_functions(self, functions: Mapping[str, Callable[..., Any]] | None) -> "Predictor":
+        """This predictor with the code of some `function(f)` quantities, by name. Refuses what is not the same code."""
+        functions = {} if functions is None else functions
+        own = {name: q for name, q in self.quantities.items() if isinstance(q, FieldFunction)}
+        if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+            raise InputError("functions must map the names of quantities to plain functions, such as {'energy': f}.")
+        if unknown := [name for name in functions if name not in own]:
+            remedy = f"Name one or more of {list(own)}" if own else "It needs none: leave functions out"
+            raise InputError(f"The model has no quantity {unknown[0]!r} that is a function of yours. {remedy}.")
+        if not functions or not isinstance(self.shape, NonlinearShape):
+            return self
+        quantities = {**self.quantities, **{name: own[name].given_back(f) for name, f in functions.items()}}
+        statistics = tuple(q for q in quantities.values() if isinstance(q, Statistic))
+        return replace(self, quantities=quantities, shape=replace(self.shape, statistics=statistics))
+
+    @property
+    def missing_functions(self) -> list[str]:
+        """The quantities whose code has not been given back. Nothing can be scored until there are none."""
+        return [name for name, q in self.quantities.items() if isinstance(q, FieldFunction) and q.function is None]
 
     def open(
         self, data: SampleData, block_mb: float, truths: bool = False, needs: frozenset[str] | None = None
@@ -84,10 +120,14 @@ class Predictor:
             shell: str | None = (
                 "Calibrate on samples of these nodes; with --from MODEL nine do, and there is no new fit."
             )
-            if not self.shape.mesh_free:
+            if not self.shape.mesh_free and self.quantities:
+                remedy = shell = f"Pass data on the model's nodes, or {_ANY_MESH} {_ANY_MESH_QUANTITIES}"
+            elif not self.shape.mesh_free:
                 remedy, shell = f"Pass data on the model's nodes, or {_ANY_MESH}", None
             raise InputError(f"This model has {difference}. Its threshold does not carry over.", remedy, shell=shell)
         judged = self.novelty is not None and len(self.novelty.references) > 1 and "X" in data
+        # Any quantity may take its weights from an X for each node.
+        judged |= isinstance(self.domain, MeshDomain) and self.domain.form.input_channels is not None and "X" in data
         return self.domain.open(
             data, (self.shape.needs if needs is None else needs) | {*["y_true"] * truths, *["X"] * judged}, block_mb
         )
@@ -165,7 +205,7 @@ class Predictor:
         return {
             "domain": self.domain.state(),
             "shape": to_state(self.shape),
-            "quantities": to_state(list(self.quantities.items())),
+            "quantities": to_state([(n, q if isinstance(q, Functional) else None) for n, q in self.quantities.items()]),
             **self.calibrator.state(),
             **_fingerprints_state("fit", self.fit_fingerprints),
             **_fingerprints_state("calibration", self.calibration_fingerprints),
@@ -178,13 +218,19 @@ class Predictor:
         if not isinstance(shape := from_state(state["shape"]), Shape):
             raise ValueError("its shape is not what a model holds")
         calibrator = from_state(state.get("calibrator")) or SplitCalibrator.from_state(state, shape.rounding)
-        domain, quantities = domain_from_state(state["domain"]), dict(from_state(state["quantities"]))
+        domain, quantities = domain_from_state(state["domain"]), _shared(dict(from_state(state["quantities"])), shape)
         fit, held = (
             np.column_stack([state[f"{use}_prints"], *state.get(f"{use}_truth_prints", [])])
             for use in ("fit", "calibration")
         )
         novelty = state.get("novelty") and Novelty.from_state(state["novelty"])
         return cls(domain, shape, quantities, fit, calibrator, held, novelty)
+
+
+def _shared(quantities: Mapping[str, Any], shape: Shape) -> dict[str, Functional | Statistic]:
+    """`quantities`, with the shape's own statistics in the places of all that are no matrix."""
+    statistics = list(shape.statistics) if isinstance(shape, NonlinearShape) else []
+    return {name: q if isinstance(q, Functional) else statistics.pop(0) for name, q in quantities.items()}
 
 
 def _fingerprints_state(use: str, fingerprints: Array) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The ready-made linear quantities, which `zonoform.quantities` exports."""
+"""The ready-made quantities that pick and combine cells by their place, which `zonoform.quantities` exports."""
 
 import math
 from collections.abc import Callable
@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from zonoform._types import FieldData, Floats, Indices
+from zonoform._types import Floats, Indices
 from zonoform.blocks.domain import Domain
 from zonoform.checks import check_count
 from zonoform.errors import InputError
 from zonoform.fields.layout import Segment
 from zonoform.fields.nearest import nearest_cell
-from zonoform.prediction.functionals import Functional, Quantity, goes_by_position
+from zonoform.prediction.functionals import Functional, Quantity
+from zonoform.prediction.reductions import axis_number, variable_number
 
 _P = ParamSpec("_P")
 # What NumPy takes between square brackets.
@@ -35,53 +36,6 @@ def _picklable(make: Callable[_P, Quantity]) -> Callable[_P, Quantity]:
         return replace(cast("_Recipe", make(*args, **kwargs)), call=partial(remembered, *args, **kwargs))
 
     return remembered
-
-
-@_picklable
-def mean(weights: FieldData | None = None, *, variable: str | None = None) -> Quantity:
-    """The mean over the cells that are not masked.
-
-    Args:
-        weights: Shaped like the field: cell areas, or True inside a region. By default all cells weigh the same.
-        variable: Which variable, where there are several.
-
-    Returns:
-        A quantity with one number for each sample, `sum(weights * field) / sum(weights)`.
-
-    Examples:
-        >>> import zonoform as zf
-        >>> y_true, y_pred = np.random.default_rng(0).normal(size=(2, 60, 8))
-        >>> model = zf.FieldConformalizer("band").fit_conformalize(y_true, y_pred)
-        >>> lower, upper = model.predict_set(y_pred[:3]).interval(mean())
-        >>> lower.shape
-        (3,)
-    """
-
-    def build(field: _Field) -> Functional:
-        row = field.weights(1.0 if weights is None else weights)
-        if not row.sum() > 0:
-            raise InputError(
-                f"The weights of {field.name} add up to {row.sum():g} off the mask; a mean needs more than 0."
-            )
-        return Functional(row[None] / row.sum(), True)
-
-    return _Recipe("mean", build, variable, weights is not None and goes_by_position(weights))
-
-
-@_picklable
-def integral(weights: FieldData = 1.0, *, variable: str | None = None) -> Quantity:
-    """The sum of `weights * field` over the cells that are not masked.
-
-    Args:
-        weights: The size of each cell, shaped like the field, or one number for all.
-        variable: Which variable, where there are several.
-
-    Returns:
-        A quantity with one number for each sample.
-    """
-    return _Recipe(
-        "integral", lambda f: Functional(f.weights(weights)[None], True), variable, goes_by_position(weights)
-    )
 
 
 @_picklable
@@ -139,7 +93,7 @@ def differences(axis: int | str = -1, *, spacing: ArrayLike = 1.0, variable: str
     """
 
     def build(field: _Field) -> Functional:
-        along = field.axis(axis)
+        along = axis_number(field.segment, axis, field.name)
         gaps, steps = field.segment.shape[along] - 1, np.asarray(spacing)
         if not gaps:
             raise InputError(f"{field.name} needs two or more cells along axis {axis!r}, which has one.")
@@ -220,16 +174,6 @@ class _Field:
         parts = (np.ones(cells.size), cells.ravel(), np.arange(cells.size + 1))
         return sparse.csr_array(parts, shape=(cells.size, self.domain.grid.all_cells))
 
-    def axis(self, axis: int | str) -> int:
-        dims, count = self.segment.dims or (), len(self.segment.shape)
-        if isinstance(axis, str) and axis in dims:
-            return dims.index(axis)
-        if isinstance(axis, Integral) and -count <= int(axis) < count:
-            return int(axis) % count
-        raise InputError(
-            f"{self.name} names the axis {axis!r}, but the field has the axes {dims or tuple(range(count))}."
-        )
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Recipe(Quantity):
@@ -246,11 +190,9 @@ class _Recipe(Quantity):
         return f"<{self.kind} of {self.variable or 'the field'}>"
 
     def functional(self, domain: Domain, name: str) -> Functional:
-        segments = domain.layout.segments
-        chosen = [s for s in segments if s.name == self.variable or (self.variable is None and len(segments) == 1)]
-        if not chosen:
-            names = [segment.name for segment in segments if segment.name]
-            remedy = f"Name one of {names} as its variable" if names else "Leave the variable out"
-            fault = f"is of the variable {self.variable!r}, which the field does not have"
-            raise InputError(f"{name} {fault if self.variable else 'does not say which variable it is of'}. {remedy}.")
-        return self.build(_Field(domain, chosen[0], name))
+        if domain.own_nodes:
+            raise InputError(
+                f"{name} is {self.kind}, which needs one grid or mesh for all samples, and these each have their own. "
+                "Use mean or integral, with weights for each sample."
+            )
+        return self.build(_Field(domain, domain.layout.segments[variable_number(domain, self.variable, name)], name))

@@ -1,8 +1,8 @@
-"""Declared quantities: linear functions of the field that are scored beside it, each with its own adaptive scale."""
+"""Declared quantities, which are scored beside the field: the linear ones, and the fit of all kinds."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,16 +16,21 @@ from zonoform.shapes.adaptive.neighbors import choose_neighbors, fit_embeddings,
 from zonoform.shapes.adaptive.scale_fit import Neighborhood, fit_scale, kept_neighbors
 from zonoform.shapes.adaptive.scale_model import SCALE_ROUNDING, ScaleFeatures, ScaleModel, absolute_float32
 from zonoform.shapes.adaptive.shape import AdaptiveRegion
-from zonoform.shapes.base import Bounds, HeldOutFit, Method, Region, Shape, deviations, tightest
+from zonoform.shapes.base import Bounds, HeldOutFit, Method, Region, Shape, deviations, tightest, typical_threshold
+from zonoform.shapes.combined.declared_nonlinear import NonlinearShape
+from zonoform.shapes.combined.declared_spread_fit import fit_spread
+from zonoform.shapes.combined.declared_statistics import Statistic
 from zonoform.shapes.combined.decompositions import decompositions
 from zonoform.shapes.enclosure import Enclosure, Matrix, apply
 from zonoform.shapes.statistics.moments import Moments, rounding_floor
 from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, PROBE_CELLS, spaced
-from zonoform.stored import Stored
+from zonoform.stored import Stored, format_of, to_state
 
 FEWEST_SAMPLES = 16
 _FEWEST_ABOVE = 4
 _LONGEST_TAIL = 4
+# A statistic may be exact in most samples. Its weight then comes from those where it is not.
+_LEAST_SHARE = 0.88
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +52,19 @@ class QuantityView(Stored, tag="quantity-view"):
             fields.append(apply(self._absolute, field.scale))
             if field.baseline is not None:
                 fields.append(apply(self.matrix, field.core - field.baseline))
+        return ScaleFeatures([absolute_float32(values / self.unit) for values in fields])
+
+
+@dataclass(frozen=True, eq=False)
+class WidthView(QuantityView, tag="width-view"):
+    """A view that reads the width and the centre of any kind of set, at this `threshold` of the field's shape."""
+
+    threshold: float
+
+    def features(self, field: Region, query: Query) -> ScaleFeatures:
+        lower, upper = field.bounds(np.array([self.threshold]))
+        values = apply(self.matrix, query.prediction) - self.mean
+        fields = np.broadcast_arrays(values, apply(self._absolute, (upper - lower) / 2), apply(self.matrix, field.core))
         return ScaleFeatures([absolute_float32(values / self.unit) for values in fields])
 
 
@@ -119,10 +137,24 @@ class _DeclaredRegion(Region):
         return self.field.enclosures(thresholds * self.shape.weight)
 
 
-def declare(method: Method, samples: Samples, matrices: Sequence[Matrix], rng: np.random.Generator) -> DeclaredShape:
-    """The shape of `method` with a scored part for each `(m, cells)` matrix. All parts miss about equally often."""
+def declare(
+    method: Method,
+    samples: Samples,
+    matrices: Sequence[Matrix],
+    rng: np.random.Generator,
+    statistics: Sequence[Statistic] = (),
+) -> Shape:
+    """The shape of `method` with a scored part for each matrix and statistic. All parts miss about equally often."""
     if getattr(method, "cell_fraction", None):
         raise InputError("A band with cell_fraction bounds no single cell, and so no quantity. Drop one of them.")
+    for statistic in statistics:
+        if samples.intake.own_nodes and not statistic.scalar:
+            raise InputError(
+                f"{statistic.name} has a value for each node, and each sample has its own nodes. Declare one number, "
+                "such as maximum(magnitude()), or bound it with interval."
+            )
+        if statistic.needs and not samples.offers("X"):
+            raise InputError(f"{statistic.name} takes its weights from X. Pass an X with a row for each node.")
     if len(samples) < FEWEST_SAMPLES:
         raise InputError(
             f"Declared quantities need at least {FEWEST_SAMPLES} samples to fit on, got {len(samples)}.",
@@ -132,27 +164,63 @@ def declare(method: Method, samples: Samples, matrices: Sequence[Matrix], rng: n
     field = method.fit_held_out(samples, rng)
     samples = field.samples if len(field.samples) <= MOST_SAMPLES else field.samples.split(MOST_SAMPLES, rng)[0]
     samples, place = samples.remembering(), _remembered(field.place)
+    field_scores = HeldOutFit(field.shape, samples, place).scores()
+    threshold = typical_threshold(field_scores) or 1.0
+    even = bool(getattr(getattr(method, "method", method), "even_coverage", False))
+    linear = _fit_linear(field, samples, place, matrices, threshold, even, rng) if matrices else []
+    others = [fit_spread(statistic, samples, place, threshold, even) for statistic in statistics]
+    weight, *weights = _weights([field_scores, *(scores for _, _, scores in [*linear, *others])])
+    shape = field.shape
+    if linear:
+        models = tuple(replace(model, unit=model.unit * w) for (_, model, _), w in zip(linear, weights, strict=False))
+        shape = DeclaredShape(shape, weight, tuple(view for view, _, _ in linear), models)
+        weight, threshold = 1.0, threshold / weight
+    if not others:
+        return shape
+    spreads = tuple(
+        spread.times(max(w, float(np.quantile(scores, _LEAST_SHARE))))
+        for (_, spread, scores), w in zip(others, weights[len(linear) :], strict=True)
+    )
+    return NonlinearShape(shape, weight, threshold, tuple(statistic for statistic, _, _ in others), spreads)
+
+
+def _fit_linear(
+    field: HeldOutFit,
+    samples: Samples,
+    place: Callable[[Batch], Region],
+    matrices: Sequence[Matrix],
+    threshold: float,
+    even_coverage: bool,
+    rng: np.random.Generator,
+) -> list[tuple[QuantityView, ScaleModel, Floats]]:
     rows = sum(matrix.shape[0] for matrix in matrices)
     samples.require_memory(
         (3 * len(kept_neighbors(samples)) + 12 * min(len(samples), samples.block_rows)) * rows,
         f"Fitting scales for {rows:,} declared values",
         "Declare fewer; `interval` bounds any other.",
     )
-    adaptive = field if isinstance(field, AdaptiveHeldOutFit) else None
-    around = adaptive.around if adaptive else _neighborhood(samples, place, rng)
-    even = adaptive is not None and adaptive.even_coverage
-    fits = [_fit_part(samples, place, around, matrix, even) for matrix in matrices]
-    field_scores = HeldOutFit(field.shape, samples, place).scores()
-    weight, *weights = _weights([field_scores, *(scores for _, _, scores in fits)])
-    scale_models = tuple(replace(model, unit=model.unit * w) for (_, model, _), w in zip(fits, weights, strict=True))
-    return DeclaredShape(field.shape, weight, tuple(view for view, _, _ in fits), scale_models)
+    if isinstance(field, AdaptiveHeldOutFit) and np.array_equal(field.around.rows, samples.rows):
+        around = field.around
+    else:
+        around = _neighborhood(samples, place, rng)
+    view = QuantityView if _of_format_1(field.shape) else partial(WidthView, threshold=threshold)
+    return [_fit_part(samples, place, around, matrix, view, even_coverage) for matrix in matrices]
+
+
+def _of_format_1(shape: Shape) -> bool:
+    """Whether the first release could open a model of this shape. Declaring a linear quantity keeps that so."""
+    try:
+        return format_of(to_state(shape)) == 1
+    except InputError:
+        return False
 
 
 def _weights(scores: list[Floats]) -> list[float]:
     """Each part's threshold where all miss equally often, and about 10% of the samples miss some part."""
-    ranks = np.max([np.searchsorted(np.sort(part), part) for part in scores], axis=0) / (len(scores[0]) - 1)
+    ranks = np.max([np.searchsorted(np.sort(part), part) for part in scores], axis=0) / max(len(scores[0]) - 1, 1)
     # A few outliers must not set a weight: each level keeps some samples above it, and stays near the bulk.
-    levels = np.minimum(np.quantile(ranks, np.linspace(0.82, 0.96, 15)), 1 - _FEWEST_ABOVE / len(ranks))
+    highest = max(1 - _FEWEST_ABOVE / len(ranks), 0.5)
+    levels = np.minimum(np.quantile(ranks, np.linspace(0.82, 0.96, 15)), highest)
     tails = [np.minimum(np.quantile(part, levels), _LONGEST_TAIL * np.quantile(part, 0.7) or np.inf) for part in scores]
     return [float(tail.mean()) or 1.0 for tail in tails]
 
@@ -178,7 +246,12 @@ def _neighborhood(samples: Samples, place: Callable[[Batch], Region], rng: np.ra
 
 
 def _fit_part(
-    samples: Samples, place: Callable[[Batch], Region], around: Neighborhood, matrix: Matrix, even_coverage: bool
+    samples: Samples,
+    place: Callable[[Batch], Region],
+    around: Neighborhood,
+    matrix: Matrix,
+    make_view: Callable[[Matrix, Floats, float], QuantityView],
+    even_coverage: bool,
 ) -> tuple[QuantityView, ScaleModel, Floats]:
     """The part for one quantity, and its held-out scores."""
 
@@ -191,7 +264,7 @@ def _fit_part(
 
     values, sizes, magnitude = samples.scan("Measuring a quantity", measure, [Moments.merge, np.add, np.maximum])
     floor = rounding_floor(apply(abs(matrix), magnitude[None])[0])
-    view = QuantityView(matrix, values.mean, float((sizes / len(samples) + floor).mean()))
+    view = make_view(matrix, values.mean, float((sizes / len(samples) + floor).mean()))
 
     def held_out(batch: Batch) -> tuple[Floats, ScaleFeatures]:
         return residuals(batch), batch.remember(view, lambda: view.features(place(batch), batch.query))
