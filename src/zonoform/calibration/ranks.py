@@ -27,15 +27,25 @@ def conformal_rank(count: int, confidence_level: float, reliability: float | Non
     if rank <= count:
         return rank
     needed = samples_needed(confidence_level, reliability)
-    asked = f"confidence_level={confidence_level}"
+    usable = highest_level(count, reliability)
+    remedy = f"Add samples or use at most {usable}." if usable else "Add samples."
+    raise InputError(
+        f"{asked(confidence_level, reliability)} needs at least {needed} calibration samples, got {count}. {remedy}"
+    )
+
+
+def asked(confidence_level: float, reliability: float | None) -> str:
+    """A level as a refusal names it."""
+    return f"confidence_level={confidence_level}" + f" with reliability={reliability}" * (reliability is not None)
+
+
+def highest_level(count: int, reliability: float | None) -> Decimal:
+    """The highest confidence that `count` scores serve, rounded down."""
     most = Fraction(count, count + 1)
     if reliability is not None:
-        asked += f" with reliability={reliability}"
         most = min(most, Fraction(float(1 - exact_level(reliability)) ** (1 / max(count, 1))))
     digits = max(3, len(str(count)))
-    usable = Decimal(math.floor(most * 10**digits)).scaleb(-digits).normalize()
-    remedy = f"Add samples or use at most {usable}." if usable else "Add samples."
-    raise InputError(f"{asked} needs at least {needed} calibration samples, got {count}. {remedy}")
+    return Decimal(math.floor(most * 10**digits)).scaleb(-digits).normalize()
 
 
 def samples_needed(confidence_level: float, reliability: float | None = None, excess: float | None = None) -> int:
@@ -49,7 +59,8 @@ def samples_needed(confidence_level: float, reliability: float | None = None, ex
             threshold is the largest score, and sets are wider than they need be.
 
     Returns:
-        The least number of calibration samples.
+        The least number of calibration samples such that it, and every larger number, will do. With `groups` it counts
+        runs, and with `strata` it is needed in each.
 
     Examples:
         >>> samples_needed(0.9), samples_needed(0.9, reliability=0.95), samples_needed(0.9, 0.95, excess=0.02)
@@ -66,14 +77,20 @@ def samples_needed(confidence_level: float, reliability: float | None = None, ex
     if excess is None:
         return count
     ceiling = level + exact_level(excess, "excess")
-    if reliability is not None and reliability > 0.5:
-        from scipy.special import ndtri
 
-        # Start well below the normal approximation, since the average coverage does not fall monotonically.
-        count = max(count, int(0.5 * float(level * (1 - level)) * (ndtri(reliability) / excess) ** 2))
-    while Fraction(_rank(count, level, reliability), count + 1) > ceiling:
-        count += 1 + count // 10_000
-    return count
+    def meets(n: int, rounding: Fraction | None = None) -> bool:
+        """Whether the highest rank below the ceiling serves the level; or would, if rounding took so much off it."""
+        rank = math.floor(ceiling * (n + 1)) if rounding is None else ceiling * (n + 1) - rounding
+        return rank >= level * (n + 1) and (
+            reliability is None or rank > n or _is_reliable(rank, n, level, reliability)
+        )
+
+    # Rounding makes the average coverage a saw in the count. From where its worst is harmless, go back to a tooth.
+    worst, safe = 1 - Fraction(1, ceiling.denominator), count
+    while not meets(safe, worst):
+        safe *= 2
+    safe = count + bisect_left(range(count, safe), True, key=lambda n: meets(n, worst))
+    return next((n + 1 for n in range(safe - 1, count - 1, -1) if not meets(n)), count)
 
 
 def threshold(
@@ -96,9 +113,12 @@ def _rank(count: int, level: Fraction, reliability: float | None) -> int:
     rank = math.ceil((count + 1) * level)
     if reliability is None:
         return rank
+    return rank + bisect_left(range(rank, count + 1), True, key=lambda r: _is_reliable(r, count, level, reliability))
+
+
+def _is_reliable(rank: int | Fraction, count: int, level: Fraction, reliability: float) -> bool:
     from scipy.special import betainc
 
     # The coverage of the r-th smallest of n scores follows Beta(r, n + 1 - r).
     risk = float(1 - exact_level(reliability, "reliability"))
-    ranks = range(rank, count + 1)
-    return rank + bisect_left(ranks, True, key=lambda r: bool(betainc(r, count + 1 - r, float(level)) <= risk))
+    return bool(betainc(float(rank), float(count + 1 - rank), float(level)) <= risk)

@@ -7,25 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from zonoform._types import Bools, Floats
+from zonoform._types import Floats, Indices
 from zonoform.blocks.samples import Samples
-from zonoform.calibration import exchangeability, ranks
-from zonoform.calibration.base import Calibrator, CoverageCheck, Level, percent
+from zonoform.calibration import ranks
+from zonoform.calibration.base import Level, percent
+from zonoform.calibration.ranked import RankCalibrator
 
 
 @dataclass(frozen=True, eq=False)
-class SplitCalibrator(Calibrator):
+class SplitCalibrator(RankCalibrator):
     """Promises a new field, if it and the calibration samples are exchangeable."""
 
     independent = True
 
-    def thresholds(self, level: Level, samples: Samples) -> Floats:
-        return np.full(len(samples), self._threshold(level))
-
-    def shared_threshold(self, level: Level, thresholds: Floats) -> float:
-        return self._threshold(level)
-
-    def _threshold(self, level: Level) -> float:
+    def threshold(self, level: Level) -> float:
+        self.require_groups(level)
         return ranks.threshold(self._sorted, level.confidence_level, level.reliability, self.tolerance)
 
     def p_values(self, scores: Floats, samples: Samples) -> Floats:
@@ -35,19 +31,13 @@ class SplitCalibrator(Calibrator):
         sure = "" if level.reliability is None else f", for {percent(level.reliability)} of calibration sets"
         return f"{event} with probability at least {percent(level.confidence_level)}{sure}."
 
-    def samples_needed(self, level: Level) -> int:
-        return ranks.samples_needed(level.confidence_level, level.reliability)
+    def rank(self, level: Level) -> int:
+        return ranks.conformal_rank(len(self.scores), level.confidence_level, level.reliability)
 
-    def chance_range(self, level: Level, samples: Samples) -> tuple[float, float]:
-        return exchangeability.chance_range(len(samples), self._rank(level), len(self.scores))
-
-    def check_coverage(self, level: Level, inside: Bools, scores: Floats, samples: Samples) -> CoverageCheck:
-        covered, count = int(inside.sum()), len(inside)
-        shortfall = exchangeability.shortfall_p_value(covered, count, self._rank(level), len(self.scores))
-        failed = shortfall < exchangeability.LEVEL and covered < level.confidence_level * count
-        shift = exchangeability.shift_p_value(self.scores, scores)
-        warnings = exchangeability.doubts(self.scores, scores, shortfall if failed else None, shift)
-        return CoverageCheck(self.chance_range(level, samples), failed, shift, warnings)
+    def comparable(self, level: Level, scores: Floats, runs: Indices) -> tuple[Floats, Floats]:
+        # One sample of each run, drawn at random, is like a calibration sample.
+        order = np.random.default_rng(0).permutation(len(runs))
+        return self.scores, scores[order[np.unique(runs[order], return_index=True)[1]]]
 
     def state(self) -> dict[str, Any]:
         # Format 1 holds sorted scores. The first release passes over the entry that gives their order back.
@@ -65,6 +55,3 @@ class SplitCalibrator(Calibrator):
     @cached_property
     def _sorted(self) -> Floats:
         return np.sort(self.scores)
-
-    def _rank(self, level: Level) -> int:
-        return ranks.conformal_rank(len(self.scores), level.confidence_level, level.reliability)

@@ -1,109 +1,64 @@
 """Coverage and width on test samples, and whether they agree with the promise."""
 
 import warnings
-from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
-from zonoform._types import Array, Bools, FieldData, Floats
+from zonoform._types import Array, Bools, FieldData, Floats, Labels, Points
 from zonoform.blocks.domain import require_observed
+from zonoform.blocks.sample_data import SampleData
 from zonoform.blocks.scan import STACK
+from zonoform.calibration.base import Level
+from zonoform.calibration.choice import by_run, shared_runs
+from zonoform.calibration.runs import Labelling
 from zonoform.errors import GuaranteeWarning, InputError
+from zonoform.evaluation.breakdown import Outcomes, rolling
+from zonoform.evaluation.lead_axis import LeadAxis
+from zonoform.evaluation.result import Evaluation
 from zonoform.models.conformalizer import FieldConformalizer
+from zonoform.models.requests import requested
+from zonoform.models.surrogate import ConformalSurrogate, unwrapped
 from zonoform.prediction.batch_sets import BatchSets
 from zonoform.prediction.lazy_sets import LazySets
-from zonoform.prediction.prediction_sets import lazy_sets
 from zonoform.shapes.base import deviations
 from zonoform.shapes.combined.declared import DeclaredShape
 from zonoform.shapes.enclosure import apply
 
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """What was promised and what was measured.
-
-    Attributes:
-        promise: The guarantee in a sentence.
-        confidence_level: The promised coverage.
-        reliability: The probability that this calibration set keeps the promise, if one was asked for.
-        cell_fraction: None if coverage is of the whole field, else the fraction of its cells that it is of.
-        samples: The number of test samples.
-        covered: How many are in their set.
-        coverage: Their share.
-        coverage_interval: Its 95% Clopper-Pearson interval.
-        chance_range: Where 95% of measured coverages fall if the guarantee holds, given both sample counts.
-        coverage_failed: Whether coverage is lower than chance explains.
-        mean_width: The mean of `upper - lower` over samples and cells.
-        variable_widths: The same for each variable, where the field has several.
-        quantities: For each declared quantity, its own `coverage` and `mean_width`.
-        quartiles: The `samples`, `coverage` and `mean_width` of each quarter of the samples by the size of their set,
-            smallest first; empty if all sets have one size. The guarantee is for all samples, not for each quarter.
-        shift_p_value: The p-value of a Kolmogorov-Smirnov test of the new scores against the calibration scores.
-        warnings: Reasons to doubt the guarantee or this measurement. On exchangeable data there is one in 1% of runs.
-        scores: The score of each sample.
-        inside: Whether each sample is in its set.
-        widths: The mean width of each sample's set.
-    """
-
-    promise: str
-    confidence_level: float
-    reliability: float | None
-    cell_fraction: float | None
-    samples: int
-    covered: int
-    coverage: float
-    coverage_interval: tuple[float, float]
-    chance_range: tuple[float, float]
-    coverage_failed: bool
-    mean_width: float
-    variable_widths: dict[str, float]
-    quantities: dict[str, dict[str, float]]
-    quartiles: list[dict[str, float]]
-    shift_p_value: float
-    warnings: list[str]
-    scores: Floats = field(repr=False)
-    inside: Bools = field(repr=False)
-    widths: Floats = field(repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as plain values.
-
-        Returns:
-            Everything but the arrays, ready for JSON.
-        """
-        return {item.name: getattr(self, item.name) for item in fields(self) if item.repr}
-
-    def __repr__(self) -> str:
-        low, high = self.coverage_interval
-        of = "the whole field" if self.cell_fraction is None else f"{self.cell_fraction:.4g} of the cells"
-        head = (
-            f"coverage of {of} {self.coverage:.3f} ({low:.3f} to {high:.3f}) on {self.samples} samples, "
-            f"{self.confidence_level} promised, mean width {self.mean_width:.4g}"
-        )
-        return "<Evaluation: " + "\n  ".join([head, *self.warnings]) + ">"
+__all__ = ["Evaluation", "evaluate", "evaluate_sets", "tested_sets"]
 
 
 def evaluate(
-    model: FieldConformalizer,
+    model: FieldConformalizer | ConformalSurrogate,
     y_true: FieldData,
-    y_pred: FieldData,
+    y_pred: FieldData | None = None,
     X: FieldData | None = None,
     confidence_level: float = 0.9,
     *,
     reliability: float | None = None,
     scale: FieldData | None = None,
+    points: Points | None = None,
+    groups: Labels | None = None,
+    strata: Labels | None = None,
+    steps: Labels | None = None,
+    whole_group: bool = False,
 ) -> Evaluation:
     """Measure a calibrated model on samples that it has not seen, in one pass.
 
     Args:
-        model: A calibrated model.
+        model: A calibrated model. A `ConformalSurrogate` makes its own predictions: follow it with a loader, or with
+            the inputs and then the true fields.
         y_true: The true fields.
         y_pred: The predictions.
         X: The inputs, if the model uses them.
         confidence_level: The promise to test.
         reliability: The probability that this calibration set keeps it, if not the average one is meant.
         scale: Your own spread, if the model uses it.
+        points: The nodes, if each sample has its own.
+        groups: The run of each sample. Uncertainty is then counted in runs.
+        strata: The stratum of each sample, for coverage by stratum.
+        steps: How far ahead in its run each sample lies, for coverage by lead step.
+        whole_group: Test the promise for all steps of a run at once.
 
     Returns:
         Coverage, width and doubts. Each doubt is also raised as a `GuaranteeWarning`.
@@ -115,41 +70,48 @@ def evaluate(
         >>> result.samples, result.coverage_failed
         (100, False)
     """
-    if not isinstance(model, FieldConformalizer):
-        raise InputError(f"evaluate takes a calibrated FieldConformalizer first, got {type(model).__name__}.")
-    sets = model.predict_set(y_pred, X, confidence_level, reliability=reliability, scale=scale)
-    evaluation = evaluate_sets(lazy_sets(sets).with_truths(y_true))
+    if not isinstance(model, FieldConformalizer | ConformalSurrogate):
+        raise InputError(
+            f"evaluate takes a calibrated FieldConformalizer or ConformalSurrogate first, got {type(model).__name__}."
+        )
+    level = Level(confidence_level, reliability, whole_group)
+    model, given = unwrapped(
+        model, y_true, y_pred, X, scale=scale, points=points, groups=groups, strata=strata, steps=steps
+    )
+    evaluation = evaluate_sets(tested_sets(model, level, **given))
     for message in evaluation.warnings:
         warnings.warn(message, GuaranteeWarning, stacklevel=2)
     return evaluation
 
 
+def tested_sets(model: FieldConformalizer, level: Level, y_true: Any, **given: Any) -> LazySets:
+    """The sets of test samples, with their truths. Unlike `predict_set`, it takes those beyond the promise too."""
+    predictor, samples = requested(model, "evaluate", SampleData(**given), level)
+    return LazySets.of(predictor, samples, level).with_truths(y_true)
+
+
 def evaluate_sets(sets: LazySets) -> Evaluation:
     """As `evaluate`, for sets with their truths, and without raising warnings."""
-    from scipy.stats import binomtest
-
-    predictor, level = sets.predictor, sets.level
-    scores, fingerprints, widths, by_variable, held, spans = _measure(sets)
+    predictor, level, samples = sets.predictor, sets.level, sets.samples
+    grouped, lead = samples.label("groups") is not None, LeadAxis.of(predictor.domain)
+    if level.whole_group and not grouped:
+        cause = "To measure the coverage of whole runs, the run of each test sample is needed."
+        raise InputError(cause, "Pass groups.", shell="Give --groups.")
+    scores, fingerprints, widths, by_variable, held, spans, *along = _measure(sets, lead)
     inside, names = scores <= sets.thresholds, [segment.name for segment in predictor.domain.layout.segments]
-    count, covered = len(scores), int(inside.sum())
-    check = predictor.calibrator.check_coverage(level, inside, scores, sets.samples)
-    interval = binomtest(covered, count).proportion_ci()
+    check = predictor.calibrator.check_coverage(level, inside, scores, samples)
+    outcomes = Outcomes(inside, widths, samples.runs())
+    overall, quartiles = outcomes.summary(whole=level.whole_group), outcomes.quartiles()
     cells = np.bincount(predictor.domain.grid.variables(), minlength=len(names))
-    reuse = [
-        f"{seen} of these {count} samples were used to {use} the model, so the measured coverage says little about "
-        "new ones. Evaluate on samples that it has not seen."
-        for use, seen in predictor.seen(fingerprints).items()
-        if seen
-    ]
     return Evaluation(
         promise=sets.promise,
         confidence_level=float(level.confidence_level),
         reliability=None if level.reliability is None else float(level.reliability),
         cell_fraction=predictor.shape.cell_fraction,
-        samples=count,
-        covered=covered,
-        coverage=covered / count,
-        coverage_interval=(float(interval.low), float(interval.high)),
+        samples=len(inside),
+        covered=int(inside.sum()),
+        coverage=overall["coverage"],
+        coverage_interval=overall["coverage_interval"],
         chance_range=check.chance_range,
         coverage_failed=check.failed,
         mean_width=float(widths.mean()),
@@ -158,21 +120,27 @@ def evaluate_sets(sets: LazySets) -> Evaluation:
             for name, total, size in zip(names, by_variable.mean(axis=0), cells, strict=True)
             if len(names) > 1 and size
         },
-        quantities={
-            name: {"coverage": float(held[:, k].mean()), "mean_width": float(spans[:, k].mean())}
-            for k, name in enumerate(predictor.quantities)
-        },
-        quartiles=_quartiles(inside, widths),
+        quantities={name: _quantity(held[:, k], spans[:, k]) for k, name in enumerate(predictor.quantities)},
+        quartiles=quartiles,
         shift_p_value=check.shift_p_value,
-        warnings=reuse + check.warnings,
+        warnings=_reuse(sets, fingerprints) + _beyond_promise(sets) + check.warnings,
         scores=scores,
         inside=inside,
         widths=widths,
+        whole_group=bool(level.whole_group),
+        runs=overall["runs"] if grouped else None,
+        whole_run_coverage=outcomes.summary(whole=True)["coverage"] if grouped else None,
+        worst_quarter=min((quarter["coverage"] for quarter in quartiles), default=None),
+        by_stratum=outcomes.by_stratum(samples, level.whole_group),
+        by_step=outcomes.by_step(samples),
+        lead_axis=None if lead is None else lead.name,
+        by_lead=[] if lead is None else lead.rows(along[0], along[1], outcomes.runs),
+        **rolling(inside, samples, predictor.calibrator, level),
     )
 
 
-def _measure(tested: LazySets) -> tuple[Array, ...]:
-    """For each sample: its score, fingerprint, width, summed width by variable, and each quantity's hit and width."""
+def _measure(tested: LazySets, lead: LeadAxis | None) -> tuple[Array, ...]:
+    """For each sample: its score, fingerprint, width, total width by variable; hit and width by quantity and lead."""
     shape, grid = tested.predictor.shape, tested.predictor.domain.grid
     matrices = [view.matrix for view in shape.views] if isinstance(shape, DeclaredShape) else []
     bounders = [shape.bounder(matrix) for matrix in matrices]
@@ -189,15 +157,55 @@ def _measure(tested: LazySets) -> tuple[Array, ...]:
             slack = shape.rounding * (upper - lower + np.abs(values))
             held[:, k] = ((lower - slack <= values) & (values <= upper + slack)).all(axis=1)
             spans[:, k] = (upper - lower).mean(axis=1)
-        return sets.scores(), batch.fingerprints, sets.mean_widths(), sums, held, spans
+        return (
+            sets.scores(),
+            batch.fingerprints,
+            sets.mean_widths(),
+            sums,
+            held,
+            spans,
+            *(lead.measure(sets) if lead else ()),
+        )
 
-    return tested.scan("Evaluating", step, [STACK] * 6)
+    return tested.scan("Evaluating", step, [STACK] * (8 if lead else 6))
 
 
-def _quartiles(inside: Bools, widths: Floats) -> list[dict[str, float]]:
-    if len(widths) < 4 or np.ptp(widths) <= 1e-6 * widths.max():
-        return []
-    return [
-        {"samples": len(part), "coverage": float(inside[part].mean()), "mean_width": float(widths[part].mean())}
-        for part in np.array_split(np.argsort(widths, kind="stable"), 4)
+def _quantity(held: Array, spans: Floats) -> dict[str, float]:
+    """Over the samples on which a quantity can be judged, which have no NaN in `held`."""
+    judged: Bools = ~np.isnan(held.astype(float))
+    figures = (
+        {"coverage": float(held[judged].mean()), "mean_width": float(spans[judged].mean())} if judged.any() else {}
+    )
+    return figures if judged.all() else {**figures, "samples": int(judged.sum())}
+
+
+def _reuse(sets: LazySets, fingerprints: Array) -> list[str]:
+    """Doubts about samples, or failing those about runs, that the model has seen."""
+    harm = "the measured coverage says little about new ones"
+    doubts = [
+        f"{seen} of these {len(sets)} samples were used to {use} the model, so {harm}. Evaluate on samples that it has "
+        "not seen."
+        for use, seen in sets.predictor.seen(fingerprints).items()
+        if seen
     ]
+    known, groups = by_run(sets.predictor.calibrator), Labelling.of(sets.samples, "groups")
+    # Runs that are merely numbered from 0 or 1 share labels with any others that are.
+    if doubts or known is None or groups is None or groups.is_numbering():
+        return doubts
+    uses = {"fit": known.fit_runs, "calibrate": known.groups.names}
+    return [str(doubt) for use, names in uses.items() for doubt in shared_runs(names, sets.samples, use, harm)]
+
+
+def _beyond_promise(sets: LazySets) -> list[str]:
+    """What `predict_set` would refuse or doubt. It is measured all the same."""
+    calibrator = sets.predictor.calibrator
+    try:
+        doubts = [doubt.cause for doubt in calibrator.check_request(sets.level, sets.samples)]
+    except InputError as error:
+        doubts = [error.cause]
+    if "groups" in calibrator.labels and sets.samples.label("groups") is None:
+        doubts.append(
+            "This model was calibrated on runs, but these samples have no groups, so each counts as a run of its own. "
+            "If some are steps of one run, the intervals and tests here are too strict."
+        )
+    return doubts

@@ -10,6 +10,7 @@ from zonoform.checks import check_count
 from zonoform.errors import InputError
 from zonoform.fields.grid import SHORTEST_AXIS, Grid
 from zonoform.prediction.batch_sets import BatchSets
+from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
 
 
@@ -24,7 +25,7 @@ class Efficiency:
         mean_width: The mean of `upper - lower`.
         log_volume: The natural logarithm of the volume, where it is exact: not with a remainder or several parts.
         random_area: The mean area of the projection on random pairs of cells, the paper's measure for fields.
-        neighbor_area: The same on pairs of neighbouring cells.
+        neighbor_area: The same on pairs of neighbouring cells; on a mesh, of nodes and their nearest.
     """
 
     mean_width: float
@@ -50,6 +51,13 @@ def efficiency(sets: PredictionSets, pairs: int = 500, random_state: int = 0) ->
     if not len(sets):
         raise InputError("There are no sets to measure. Select at least one sample.")
     lazy, rng = lazy_sets(sets), np.random.default_rng(random_state)
+    parts = map(lazy.on_mesh, range(len(lazy))) if lazy.predictor.domain.own_nodes else [lazy]
+    width, *others = np.concatenate([_measure(part, pairs, rng) for part in parts]).mean(axis=0)
+    return Efficiency(float(width), *(None if np.isnan(value) else float(value) for value in others))
+
+
+def _measure(lazy: LazySets, pairs: int, rng: np.random.Generator) -> Floats:
+    """The four measures of each of some sets on one grid."""
     kinds = [_random_pairs(lazy.samples.cells, pairs, rng), _neighbor_pairs(lazy.samples.grid, pairs, rng)]
 
     def step(some: BatchSets) -> Floats:
@@ -64,8 +72,7 @@ def efficiency(sets: PredictionSets, pairs: int = 500, random_state: int = 0) ->
                 table[:, column] = reduce(np.minimum, (enclosure.areas(cells) for enclosure in enclosures)).mean(axis=1)
         return table
 
-    width, *others = lazy.stack("Measuring the sets", step).mean(axis=0)
-    return Efficiency(float(width), *(None if np.isnan(value) else float(value) for value in others))
+    return lazy.stack("Measuring the sets", step)
 
 
 def _random_pairs(cells: int, count: int, rng: np.random.Generator) -> Indices:
@@ -79,6 +86,11 @@ def _neighbor_pairs(grid: Grid, count: int, rng: np.random.Generator) -> Indices
     """Pairs one step apart along the long axes of a variable, or along any if it has none."""
     numbers, found = grid.expand(np.arange(grid.cells, dtype=float)), [np.empty((0, 2))]
     for run, shape in grid.runs():
+        if grid.points is not None:
+            axes = grid.spatial_axes(shape)
+            nodes = np.moveaxis(numbers[run].reshape(shape), axes, range(len(axes))).reshape(len(grid.points), -1)
+            found.append(np.column_stack([nodes[ends].ravel() for ends in _nearest_nodes(grid.points, count, rng)]))
+            continue
         for axis, length in enumerate(shape):
             if length >= min(SHORTEST_AXIS, max(shape)):
                 lines = np.moveaxis(numbers[run].reshape(shape), axis, 0)
@@ -86,3 +98,12 @@ def _neighbor_pairs(grid: Grid, count: int, rng: np.random.Generator) -> Indices
     pairs = np.concatenate(found)
     every: Indices = pairs[~np.isnan(pairs).any(axis=1)].astype(np.intp)
     return every[rng.choice(len(every), min(count, len(every)), replace=False)]
+
+
+def _nearest_nodes(points: Floats, count: int, rng: np.random.Generator) -> tuple[Indices, Indices]:
+    """Up to `count` nodes, and the other node that is nearest to each."""
+    from scipy.spatial import KDTree
+
+    some = rng.choice(len(points), min(count, len(points)) * (len(points) > 1), replace=False)
+    nearest = KDTree(points).query(points[some], 2)[1]
+    return some, np.where(nearest[:, 1] == some, nearest[:, 0], nearest[:, 1])

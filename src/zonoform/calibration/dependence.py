@@ -1,0 +1,61 @@
+"""Noticing that samples depend on their neighbours, from their errors alone: no shape has a part in it."""
+
+from functools import partial
+
+import numpy as np
+
+from zonoform._types import Floats
+from zonoform.blocks.batch import Batch
+from zonoform.blocks.samples import Samples
+from zonoform.calibration.exchangeability import serial_p_value, stretches
+from zonoform.calibration.runs import Labelling
+from zonoform.errors import GuaranteeWarning
+from zonoform.shapes.statistics.subsampling import spaced
+
+# Two exact permutation tests share it, so it holds for any exchangeable samples, tied or not.
+FALSE_ALARM = 2e-4
+# A weaker correlation is not plain, however many samples prove it.
+_PLAIN = 0.15
+_FEWEST = 10
+_MOST = 512
+_PROBES = 64
+
+
+def dependence_doubts(samples: Samples) -> list[GuaranteeWarning]:
+    """A doubt if the errors of consecutive samples are alike in size or in pattern, and no `groups` account for it."""
+    if len(samples) < _FEWEST or samples.label("groups") is not None:
+        return []
+    from scipy.stats import rankdata
+
+    some = samples.subset(stretches(len(samples), _MOST))
+    table = some.stack("Checking the order", partial(_summarize, fixed_grid=not samples.intake.own_nodes))
+    # Strata may well come one after another: only the order within each is tested.
+    strata = Labelling.of(some, "strata")
+    blocks = [np.arange(len(some))] if strata is None else list(strata.members().values())
+    ranks = np.concatenate([(rankdata(table[rows], axis=0) - (len(rows) + 1) / 2) / len(rows) for rows in blocks])
+    sizes = [len(rows) for rows in blocks]
+    for features in (ranks[:, 1:], ranks[:, :1]):
+        correlation = float((features[1:] * features[:-1]).sum() / max((features**2).sum(), 1e-300))
+        if correlation >= _PLAIN and serial_p_value(features, FALSE_ALARM / 2, sizes) <= FALSE_ALARM / 2:
+            return [_warning(correlation)]
+    return []
+
+
+def _summarize(batch: Batch, fixed_grid: bool) -> Floats:
+    """The size of each sample's error, and then its pattern: its mean and, on a fixed grid, a few cells."""
+    errors = batch.errors
+    probes = errors[:, spaced(errors.shape[1], _PROBES)] if fixed_grid else errors[:, :0]
+    return np.column_stack([np.abs(errors).mean(axis=1), errors.mean(axis=1), probes])
+
+
+def _warning(correlation: float) -> GuaranteeWarning:
+    return GuaranteeWarning(
+        f"The errors of consecutive samples are alike (rank correlation {correlation:.2f}), as are steps of a "
+        f"trajectory or days of a record. Independent samples in random order look so in at most 1 of "
+        f"{1 / FALSE_ALARM:,.0f} calibrations. If these depend on each other, new samples may be covered far less "
+        "often than promised.",
+        "For steps of several runs, pass groups with the run of each sample. For one record that goes on in time, use "
+        "OnlineConformalizer. If they are independent and only sorted, shuffle them.",
+        shell="For steps of several runs, give --groups. For one record that goes on in time, calibrate with --online. "
+        "If they are independent and only sorted, the promise holds.",
+    )

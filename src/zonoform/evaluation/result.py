@@ -1,0 +1,104 @@
+"""What `evaluate` returns."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from zonoform._types import Bools, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What was promised and what was measured.
+
+    Attributes:
+        promise: The guarantee in a sentence.
+        confidence_level: The promised coverage.
+        reliability: The probability that this calibration set keeps the promise, if one was asked for.
+        cell_fraction: None if coverage is of the whole field, else the fraction of its cells that it is of.
+        samples: The number of test samples.
+        covered: How many are in their set.
+        coverage: Their share. With `groups` each run weighs the same, as in the promise; with `whole_group` it is the
+            share of the runs that are covered at all their steps.
+        coverage_interval: Its 95% Clopper-Pearson interval. With `groups` a run counts as one draw, which errs on the
+            wide side if its steps differ.
+        chance_range: Where 95% of measured coverages fall if the guarantee holds, given both sample counts.
+        coverage_failed: Whether coverage is lower than chance explains.
+        mean_width: The mean of `upper - lower` over samples and cells.
+        variable_widths: The same for each variable, where the field has several.
+        quantities: For each declared quantity, its own `coverage` and `mean_width`. If missing cells leave it
+            unknown for some samples, these are of the others, and `samples` is their number.
+        quartiles: The `samples`, `coverage` and `mean_width` of each quarter of the samples by the size of their set,
+            smallest first; empty if all sets have one size. The guarantee is for all samples, not for each quarter.
+        shift_p_value: The p-value of a Kolmogorov-Smirnov test of the new scores against the calibration scores.
+        warnings: Reasons to doubt the guarantee or this measurement. On exchangeable data there is one in 1% of runs.
+        scores: The score of each sample.
+        inside: Whether each sample is in its set.
+        widths: The mean width of each sample's set.
+        whole_group: Whether the promise is for all steps of a run at once.
+        runs: The number of test runs, if there are `groups`.
+        whole_run_coverage: The share of them that are covered at all their steps, promised only with `whole_group`.
+        worst_quarter: The lowest coverage among `quartiles`, if there are any.
+        by_stratum: For each stratum its `samples`, `runs`, `coverage`, `coverage_interval` and `mean_width`.
+        by_step: The same for each lead `step`, from `steps` or else counted from 1 within each run. More than 100
+            are joined into ranges up to `last_step`. Only `whole_group` promises anything for a given step.
+        lead_axis: The name of the field's own axis of time, if it has one.
+        by_lead: The same for each `step` along that axis. Here `coverage` is of all cells of the step by their bounds.
+        rolling_window: How many consecutive samples, or runs, a rolling coverage is of; None if there are too few.
+        rolling_range: Where chance puts 95% of such coverages. The worst of many windows may well lie below it.
+        worst_window: The lowest of them.
+        rolling_coverage: All of them, in the order of the samples.
+    """
+
+    promise: str
+    confidence_level: float
+    reliability: float | None
+    cell_fraction: float | None
+    samples: int
+    covered: int
+    coverage: float
+    coverage_interval: tuple[float, float]
+    chance_range: tuple[float, float]
+    coverage_failed: bool
+    mean_width: float
+    variable_widths: dict[str, float]
+    quantities: dict[str, dict[str, float]]
+    quartiles: list[dict[str, float]]
+    shift_p_value: float
+    warnings: list[str]
+    scores: Floats = field(repr=False)
+    inside: Bools = field(repr=False)
+    widths: Floats = field(repr=False)
+    whole_group: bool = False
+    runs: int | None = None
+    whole_run_coverage: float | None = None
+    worst_quarter: float | None = None
+    by_stratum: dict[str, dict[str, Any]] = field(default_factory=dict)
+    by_step: list[dict[str, Any]] = field(default_factory=list)
+    lead_axis: str | None = None
+    by_lead: list[dict[str, Any]] = field(default_factory=list)
+    rolling_window: int | None = None
+    rolling_range: tuple[float, float] | None = None
+    worst_window: float | None = None
+    rolling_coverage: Floats = field(default_factory=lambda: np.empty(0), repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values.
+
+        Returns:
+            Everything but the arrays, ready for JSON.
+        """
+        return {item.name: getattr(self, item.name) for item in fields(self) if item.repr}
+
+    def __repr__(self) -> str:
+        low, high = self.coverage_interval
+        of = "the whole field" if self.cell_fraction is None else f"{self.cell_fraction:.4g} of the cells"
+        of += " at all steps of a run" * self.whole_group
+        runs = "" if self.runs is None else f" of {self.runs} runs"
+        strata = [f"{name}: {row['coverage']:.3f} on {row['samples']} samples" for name, row in self.by_stratum.items()]
+        head = (
+            f"coverage of {of} {self.coverage:.3f} ({low:.3f} to {high:.3f}) on {self.samples} samples{runs}, "
+            f"{self.confidence_level} promised, mean width {self.mean_width:.4g}"
+        )
+        return "<Evaluation: " + "\n  ".join([head, *strata[:12], *self.warnings]) + ">"
