@@ -1,4 +1,4 @@
-"""Train a Fourier neural operator on Burgers' equation, and give its predictions a guarantee.
+"""Train a Fourier neural operator on Burgers' equation, and go from its loaders to a guarantee and a report.
 
 It needs PyTorch and neuraloperator: `pip install ".[experiments]"`. Run `python examples/fno.py`.
 """
@@ -6,24 +6,35 @@ It needs PyTorch and neuraloperator: `pip install ".[experiments]"`. Run `python
 import argparse
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import torch
+from neuralop.data.datasets.tensor_dataset import TensorDataset
+from neuralop.data.transforms.data_processors import DefaultDataProcessor
+from neuralop.data.transforms.normalizers import UnitGaussianNormalizer
 from neuralop.models import FNO
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader
 
 import zonoform as zf
-from zonoform import plots
 
 
-def train(inputs: torch.Tensor, outputs: torch.Tensor, epochs: int) -> FNO:
+def make_loaders(samples: int) -> tuple[list[DataLoader], DefaultDataProcessor]:
+    """Loaders to train, to hold out and to test, and a processor that normalizes like the training samples."""
+    data = zf.datasets.make_burgers(3 * samples, points=128, viscosity=0.02, end_time=0.3)
+    inputs, outputs = (torch.from_numpy(fields)[:, None].chunk(3) for fields in (data.initial, data.final))
+    encode, decode = UnitGaussianNormalizer(dim=[0, 2]), UnitGaussianNormalizer(dim=[0, 2])
+    encode.fit(inputs[0])
+    decode.fit(outputs[0])
+    loaders = [DataLoader(TensorDataset(x, y), 32, shuffle=True) for x, y in zip(inputs, outputs, strict=True)]
+    return loaders, DefaultDataProcessor(encode, decode)
+
+
+def train(loader: DataLoader, processor: DefaultDataProcessor, epochs: int) -> FNO:
     network = FNO(n_modes=(24,), in_channels=1, out_channels=1, hidden_channels=16, n_layers=3)
-    loader = DataLoader(TensorDataset(inputs, outputs), batch_size=32, shuffle=True)
     optimizer = torch.optim.Adam(network.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=epochs * len(loader))
     for _ in range(epochs):
-        for x, y in loader:
+        for batch in map(processor.preprocess, loader):
             optimizer.zero_grad()
-            torch.nn.functional.mse_loss(network(x), y).backward()
+            torch.nn.functional.mse_loss(network(batch["x"]), batch["y"]).backward()
             optimizer.step()
             schedule.step()
     return network
@@ -31,29 +42,20 @@ def train(inputs: torch.Tensor, outputs: torch.Tensor, epochs: int) -> FNO:
 
 def main(samples: int, epochs: int, output: Path) -> dict[str, float]:
     torch.manual_seed(0)
-    data = zf.datasets.make_burgers(3 * samples, points=128, viscosity=0.02, end_time=0.3)
-    # neuraloperator's layout, (samples, channels, points), needs no change.
-    x_train, x_held, x_test = torch.from_numpy(data.initial)[:, None].chunk(3)
-    y_train, y_held, y_test = torch.from_numpy(data.final)[:, None].chunk(3)
-    network = train(x_train, y_train, epochs)
+    (train_loader, held_out_loader, test_loader), processor = make_loaders(samples)
+    network = train(train_loader, processor, epochs)
 
     # The guarantee needs samples that the network was not trained on.
-    surrogate = zf.ConformalSurrogate(network).fit_conformalize(x_held, y_held)
-    sets = surrogate.predict_set(x_test, confidence_level=0.9)
-    coverage, width = sets.contains(y_test).mean(), sets.mean_width().mean()
-    print(sets.promise)
-    print(f"Measured on {samples} new cases: {coverage:.1%}, with a mean width of {width:.3g}.")
-
-    ax = plots.bands(sets, y_test, x=(torch.arange(128) / 128).numpy())
-    ax.set_ylabel("u")
-    ax.figure.savefig(output / "fno.png", dpi=150)
-    plt.close(ax.figure)
-    return {"coverage": coverage, "width": width}
+    surrogate = zf.ConformalSurrogate(network, data_processor=processor).fit_conformalize(held_out_loader)
+    result = zf.write_report(output / "fno.html", surrogate, test_loader, title="An FNO for Burgers' equation")
+    print(result)
+    print(f"The report is in {output / 'fno.html'}.")
+    return {"coverage": result.coverage, "width": result.mean_width}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=500, help="so many each to train, to hold out and to test")
     parser.add_argument("--epochs", type=int, default=30, help="passes over the training samples")
-    parser.add_argument("--output", type=Path, default=Path(), help="the folder for the picture")
+    parser.add_argument("--output", type=Path, default=Path(), help="the folder for the report")
     main(**vars(parser.parse_args()))

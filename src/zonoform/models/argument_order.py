@@ -10,38 +10,45 @@ from zonoform.errors import InputError
 from zonoform.fields.floats import to_array
 from zonoform.models import loaders
 
-_SAMPLES = 8
+SAMPLES = 8
 # Another reading of the arguments is suspected once its error is below this share of that of the stated one.
 _SWAPPED, _PREDICTED = 0.8, 0.5
+# A model whose error is below this share of the distance between the two arrays does map the one to the other.
+_WORKS = 0.5
 
 
-def check_order(predict: Callable[[Any, int], Any], X: Any, y: Any) -> None:
-    """Raise `InputError` if the first samples fit clearly better as `(y, X)`, or as `(y_true, y_pred)`.
+def wrong_order(predict: Callable[[Any], Any], X: Any, y: Any, dim: Any, predictions: Any = None) -> str | None:
+    """The cause for a message, if the first samples fit clearly better as `(y, X)` or as `(y_true, y_pred)`.
 
-    `predict` runs the model on the first so many samples of an array. Nothing that it returns is kept.
+    `predict` runs the model on a few samples, and nothing that it returns is kept. `predictions` are those of `X`, in
+    the order of `y`, if they are there already.
     """
-
-    def error(inputs: Any, truths: Any, function: Callable[[Any, int], Any]) -> float:
-        try:
-            return _distance(function(inputs, _SAMPLES), loaders.take(truths, slice(_SAMPLES)))
-        except Exception:
-            # A model may fail in any way on what is not its input. If that was X, the real run will say how.
-            return math.inf
-
-    stated, apart = error(X, y, predict), error(X, y, lambda data, count: loaders.take(data, slice(count)))
-    # Arrays of different shapes that work as stated cannot be swapped.
-    if apart == 0 or (math.isfinite(stated) and not math.isfinite(apart)):
-        return
-    if error(y, X, predict) < _SWAPPED * stated:
+    first = slice(SAMPLES)
+    try:
+        order = loaders.order_of(y, X, ("y", "X"), dim)
+        X, y = loaders.take(X, first if order is None else order[first], dim), loaders.take(y, first, dim)
+    except (InputError, TypeError, NotImplementedError):
+        # The real run names what is wrong with them, or they are of a kind that cannot be cut.
+        return None
+    stated = _error(predict if predictions is None else lambda _: loaders.take(predictions, first, dim), X, y)
+    apart = _error(lambda same: same, X, y)
+    if apart == 0 or stated < _WORKS * apart:
+        return None
+    if _error(predict, y, X) < _SWAPPED * stated:
         found = "the model maps the second array to the first better than the first to the second"
-    elif apart < _PREDICTED * stated:
+    elif predictions is None and apart < _PREDICTED * stated:
         found = "the second array is much closer to the first than to the model's output for it, as predictions are"
     else:
-        return
-    raise InputError(
-        f"A ConformalSurrogate takes the inputs and then the truths, (X, y), but {found}.",
-        "Name them, as in X=inputs, y_true=truths. For predictions that you have, pass surrogate.conformalizer.",
-    )
+        return None
+    return f"A ConformalSurrogate takes the inputs and then the truths, (X, y), but {found}."
+
+
+def _error(function: Callable[[Any], Any], inputs: Any, truths: Any) -> float:
+    try:
+        return _distance(function(inputs), truths)
+    except Exception:
+        # A model may fail in any way on what is not its input. If that was X, the real run will say how.
+        return math.inf
 
 
 def _distance(first: Any, second: Any) -> float:

@@ -20,6 +20,7 @@ from zonoform.models import loaders
 _SMALL_BYTES = 2**25
 # Truths, predictions, inputs and spreads are each joined once, and the sets copy them again in double precision.
 _SHARE_OF_FREE_MEMORY = 1 / 24
+_VALUES = "zonoform values"
 
 
 class Column:
@@ -29,7 +30,7 @@ class Column:
         self._name, self._dim = name, dim
         self._parts: list[Any] = []
         self._named: dict[Any, Column] | None = None
-        self._file: _TemporaryArray | None = None
+        self._file: _TemporaryArray | _TemporaryLabelled | None = None
         self._bytes, self._room = 0, 0.0
 
     def add(self, batch: Any) -> None:
@@ -63,12 +64,15 @@ class Column:
     def _make_room(self) -> None:
         if self._room == 0 and self._bytes <= (room := _SHARE_OF_FREE_MEMORY * memory.available_memory()):
             self._room = room
-        elif all(isinstance(part, np.ndarray) for part in self._parts):
-            self._file = _TemporaryArray(self._name, self._parts[0])
+        elif isinstance(first := self._parts[0], np.ndarray) or loaders.is_xarray(first):
+            labelled = loaders.is_xarray(first)
+            self._file = (
+                _TemporaryLabelled(self._name, first, self._dim) if labelled else _TemporaryArray(self._name, first)
+            )
             while self._parts:
                 self._file.write(self._parts.pop(0))
         else:
-            remedy = "Labels cannot go to a temporary file: use plain arrays or tensors, or fewer samples."
+            remedy = "Tables do not go to a temporary file: use arrays, tensors or xarray, or fewer samples."
             memory.require_memory(self._bytes / 8, f"Joining the batches of {self._name}", remedy)
 
 
@@ -112,6 +116,40 @@ class _TemporaryArray:
             f"written: {error}.",
             "Set TMPDIR to a folder with room, or pass fewer samples.",
         )
+
+
+class _TemporaryLabelled:
+    """Batches of xarray objects. Their values go to files, and their labels stay in memory."""
+
+    def __init__(self, name: str, first: Any, dim: Any) -> None:
+        self._name, self._dim = name, loaders.sample_dim(first, dim)
+        self._array_name = [] if isinstance(first, Mapping) else [first.name]
+        variables = {key: v for key, v in self._dataset(first).data_vars.items() if self._dim in v.dims}
+        self._files = {key: _TemporaryArray(name, v.values) for key, v in variables.items()}
+        self._forms = {key: (v.dims, v.transpose(self._dim, ...).dims, v.attrs) for key, v in variables.items()}
+        self._labels: list[Any] = []
+
+    def write(self, batch: Any) -> None:
+        dataset = self._dataset(batch) if loaders.is_xarray(batch) else {}
+        for key, (dims, stored, _) in self._forms.items():
+            if key not in dataset or set(dataset[key].dims) != set(dims):
+                raise loaders.mismatch(self._name, "their variables or dimensions differ")
+            self._files[key].write(dataset[key].transpose(*stored).values)
+        # A byte for each sample holds each variable's place.
+        places = (self._dim, np.zeros(batch.sizes[self._dim], np.int8))
+        self._labels.append(self._dataset(batch).assign(dict.fromkeys(self._files, places)))
+
+    def mapped(self, own_nodes: bool) -> Any:
+        import xarray as xr
+
+        dataset = loaders.join(self._labels, self._name, self._dim)
+        for key, (dims, stored, attrs) in self._forms.items():
+            dataset[key] = xr.Variable(stored, self._files[key].mapped(False), attrs).transpose(*dims)
+        return dataset[_VALUES].rename(*self._array_name) if self._array_name else dataset
+
+    @staticmethod
+    def _dataset(batch: Any) -> Any:
+        return batch if isinstance(batch, Mapping) else batch.to_dataset(name=_VALUES)
 
 
 class _MappedFields(Sequence[Array]):

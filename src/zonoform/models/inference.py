@@ -43,7 +43,7 @@ class Caller:
         return Output(self._call(loaders.private(batch.x, "X"), batch.extras), batch.y)
 
     def _call(self, x: Any, extras: Mapping[Any, Any]) -> Any:
-        names, only_keywords = self._parameters
+        names, only_keywords, by_position = self._parameters
         x = x if self._converter is None else self._converter.inputs(x)
         # neuraloperator's loaders hand meshes and query points to the model by name.
         named = {key: value for key, value in extras.items() if only_keywords or key in names}
@@ -52,9 +52,16 @@ class Caller:
             # The first parameter is the input, whatever it is called.
             named.pop(names[0], None)
         named = {key: self._argument(value) for key, value in named.items()}
+        if by_position is not None and names:
+            return self._by_name({**named, by_name or names[0]: x})
         if by_name is not None and (named or only_keywords):
-            return self._function(**{**named, by_name: x})
+            return self._by_name({**named, by_name: x})
         return self._function(x, **named)
+
+    def _by_name(self, named: dict[Any, Any]) -> Any:
+        leading = self._parameters.names[: self._parameters.by_position or 0]
+        first = [named.pop(name) for name in leading] if named.keys() >= set(leading) else []
+        return self._function(*first, **named)
 
     def _argument(self, value: Any) -> Any:
         if isinstance(value, np.ndarray) or is_instance(value, "torch", "Tensor"):
@@ -76,7 +83,7 @@ class Caller:
         # forward(x, edge_index, batch) takes attributes, and forward(data) or forward(batch) the whole.
         if not names or names[0] not in found.keys() - {"batch"}:
             return self._function(graphs)
-        return self._function(**{name: found[name] for name in names if name in found})
+        return self._by_name({name: found[name] for name in names if name in found})
 
     def _processed(self, batch: LoaderBatch, field_shape: tuple[int, ...] | None) -> Output:
         """The steps of neuraloperator's `Trainer` in evaluation."""

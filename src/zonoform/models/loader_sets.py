@@ -1,8 +1,8 @@
 """Sets that were predicted from a loader, and take that loader in place of its truths."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 from zonoform.errors import InputError
 from zonoform.models.graphs import is_graph
@@ -27,10 +27,6 @@ class _FromLoader(PredictionSets):
         vars(sets).update(_loader=self._loader, _truths=self._truths)
         return sets
 
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        # A loader may hold open files, or be a generator.
-        return type(self).__bases__[-1], (self._lazy,)
-
     def _fields_of(self, y_true: Any) -> Any:
         if y_true is self._loader:
             if self._truths is None:
@@ -52,7 +48,7 @@ def _is_other_loader(data: Any) -> bool:
 
 
 @cache
-def _extended(kind: type[PredictionSets]) -> type[_FromLoader]:
+def _extended(kind: type) -> type[_FromLoader]:
     return type(kind.__name__, (_FromLoader, kind), {"__doc__": kind.__doc__, "__module__": kind.__module__})
 
 
@@ -60,6 +56,6 @@ def with_loader(sets: PredictionSets, loader: Any, truths: Any) -> PredictionSet
     """`sets`, whose `contains` and `plausibility` also take `loader`."""
     if not isinstance(sets, PredictionSets):
         return sets
-    extended = _extended(type(sets))(sets._lazy)
+    extended = _extended(cast("type", type(sets)))(sets._lazy)
     extended._loader, extended._truths = loader, truths
     return extended

@@ -1,5 +1,6 @@
 """A trained model and its conformalizer as one object, which takes the model's inputs instead of its predictions."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -8,7 +9,6 @@ import numpy as np
 from zonoform._types import Bools, FieldData, Floats, Labels, LikePredictions, Points
 from zonoform.calibration.base import Level
 from zonoform.errors import InputError
-from zonoform.models.argument_order import check_order
 from zonoform.models.conformalizer import FieldConformalizer
 from zonoform.models.loader_sets import with_loader
 from zonoform.models.loaders import COVARIATES, ModelInputs, is_loader
@@ -225,7 +225,7 @@ class ConformalSurrogate(SurrogateBase):
         level = _level(confidence_level, reliability, whole_group)
         self._require("contains", calibrated=True)
         given = {"scale": scale, "points": points, "groups": groups, "strata": strata, "steps": steps}
-        found = self._runner().run(X, y, given, "needed")
+        found = self._with_truths(X, y, given, self._runner())
         truths = found.pop("y_true")
         return np.asarray(self.conformalizer.predict_set(**found, **level).contains(truths))
 
@@ -256,8 +256,8 @@ def unwrapped(
 ) -> tuple[FieldConformalizer, dict[str, Any]]:
     """The conformalizer and its keyword arguments, for a function that takes a conformalizer or a wrapper.
 
-    With a wrapper the three places hold `(loader)`, `(X, y)` or `(y, None, X)`, and its model is run. The result
-    always has `y_true`, `y_pred`, `X` and the keys of `others`, and also what a loader or an ensemble adds.
+    With a wrapper the three places hold `(loader)`, `(X, y)`, `({"x": X, "y": y})` or `(y, None, X)`, and its model
+    is run. The result has `y_true`, `y_pred`, `X`, the keys of `others`, and what a loader or an ensemble adds.
     """
     if not isinstance(model, ConformalSurrogate):
         if y_pred is None and isinstance(model, FieldConformalizer):
@@ -272,6 +272,12 @@ def unwrapped(
     if inputs is None:
         raise InputError("The data are missing. After a ConformalSurrogate, pass a loader or (X, y).")
     given = {name: others.get(name) for name in COVARIATES}
-    if X is None and y is not None and not is_loader(inputs):
-        check_order(partial(model._predict_first, points=given["points"]), inputs, y)
+    if y is None and isinstance(inputs, Mapping) and set(inputs) == {"x", "y"}:
+        inputs, y = inputs["x"], inputs["y"]
+    elif X is None and y is not None and (cause := model._wrong_order(inputs, y, given["points"])):
+        raise InputError(
+            cause,
+            "Name them in one dict, {'x': inputs, 'y': truths}, which is taken as it is. For predictions that you "
+            "have, pass surrogate.conformalizer.",
+        )
     return model.conformalizer, {**others, **model._runner().run(inputs, y, given, "needed")}

@@ -1,13 +1,15 @@
 """The settings of the wrapper of a trained model, as scikit-learn handles them, and what its methods share."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, Self, TypeAlias
 
 from zonoform.checks import is_whole
-from zonoform.errors import InputError
+from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.fields.floats import is_instance
 from zonoform.fields.layout import Layout
 from zonoform.models import loaders
+from zonoform.models.argument_order import SAMPLES, wrong_order
 from zonoform.models.conformalizer import FieldConformalizer
 from zonoform.models.estimator import Estimator
 from zonoform.models.running import Runner, Seen, one_mesh_each
@@ -131,7 +133,7 @@ class SurrogateBase(Estimator):
             seen = Seen(dim, Layout.of(X, "X") if any(map(is_module, _listed(self.model))) else None)
         method = getattr(self.conformalizer, "method", None)
         spread = not anew or method is None or resolve_method(method).takes_scale
-        found = self._runner(spread=spread, seen=seen).run(X, y, given, "needed")
+        found = self._with_truths(X, y, given, self._runner(spread=spread, seen=seen))
         step(**found)
         self._seen = seen._replace(field_shape=tuple(getattr(found["y_true"], "shape", ()))[1:] or None)
         return self
@@ -141,12 +143,20 @@ class SurrogateBase(Estimator):
         if isinstance(self.conformalizer, FieldConformalizer):
             (self.conformalizer._conformalized if calibrated else self.conformalizer._fitted)(step)
 
-    def _predict_first(self, X: Any, count: int, points: Any) -> Any:
-        """The predictions of the first `count` samples."""
-        dim = loaders.sample_dim(X, self._seen.dim) if loaders.is_xarray(X) else None
-        given = {"points": points[:count] if points is not None and one_mesh_each(points, X) else points}
+    def _with_truths(self, X: Any, y: Any, given: Mapping[str, Any], runner: Runner) -> dict[str, Any]:
+        """Run the model on `(X, y)` or a loader, and warn if the two seem to be swapped."""
+        found = runner.run(X, y, given, "needed")
+        if y is not None and (cause := self._wrong_order(X, y, given["points"], found["y_pred"])):
+            warnings.warn(GuaranteeWarning(cause, "If they are swapped, repeat the call."), stacklevel=3)
+        return found
+
+    def _wrong_order(self, X: Any, y: Any, points: Any, predictions: Any = None) -> str | None:
+        if loaders.is_loader(X):
+            return None
+        given = {"points": points[:SAMPLES] if points is not None and one_mesh_each(points, y) else points}
         runner = self._runner(inputs=False, spread=False)
-        return runner.run(loaders.take(X, slice(count), dim), None, given, "unused")["y_pred"]
+        dim = loaders.sample_dim(X, self._seen.dim) if loaders.is_xarray(X) else None
+        return wrong_order(lambda few: runner.run(few, None, given, "unused")["y_pred"], X, y, dim, predictions)
 
 
 def _listed(value: Any) -> list[Any]:

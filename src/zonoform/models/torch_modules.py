@@ -11,10 +11,17 @@ from zonoform.fields.floats import as_floats, float_type, is_instance, to_array
 
 
 class Parameters(NamedTuple):
-    """The names that a model takes, in order, and whether it takes nothing but `**kwargs`."""
+    """What a model takes.
+
+    Attributes:
+        names: Its parameters, in order.
+        only_keywords: Whether it takes nothing but `**kwargs`.
+        by_position: For an exported module, how many it insists on getting by position. The rest go by name.
+    """
 
     names: tuple[str, ...]
     only_keywords: bool = False
+    by_position: int | None = None
 
 
 def is_module(model: Any) -> bool:
@@ -37,6 +44,8 @@ def parameters(model: Any) -> Parameters:
     if not names and is_module(model) and len(children := list(model.children())) == 1:
         # DataParallel and its like hand all their arguments to the one module that they hold.
         return parameters(children[0])
+    if is_instance(model, "torch.fx", "GraphModule") and (spec := getattr(model, "_in_spec", None)) is not None:
+        return Parameters(names, by_position=spec.child(0).num_children)
     return Parameters(names, [p.kind for p in found] == [inspect.Parameter.VAR_KEYWORD])
 
 
@@ -84,7 +93,7 @@ class Converter:
         self.takes_integers = False
         for part in model.modules():
             operations = []
-            if isinstance(part, torch.jit.ScriptModule) and hasattr(part, "forward"):
+            if isinstance(part, torch.jit.ScriptModule) and hasattr(part, "inlined_graph"):
                 operations = list(_nodes(part.inlined_graph))
                 # Freezing turns weights into constants. Single numbers among those are doubles in any module.
                 constants = (node.output().toIValue() for node in operations if node.kind() == "prim::Constant")
