@@ -90,8 +90,9 @@ def test_samples_needed_is_the_least_count_that_works(thousandths, reliability):
 @pytest.mark.parametrize(("level", "reliability", "excess"), [(0.9, 0.95, 0.02), (0.83, None, 0.001), (0.5, 0.8, 0.05)])
 def test_samples_needed_for_a_small_excess(level, reliability, excess):
     count, ceiling = samples_needed(level, reliability, excess), Fraction(str(level)) + Fraction(str(excess))
-    counts = range(samples_needed(level, reliability), count + 1)
-    assert [n for n in counts if Fraction(conformal_rank(n, level, reliability), n + 1) <= ceiling] == [count]
+    counts = range(samples_needed(level, reliability), 3 * count)
+    too_high = [n for n in counts if Fraction(conformal_rank(n, level, reliability), n + 1) > ceiling]
+    assert max(too_high) == count - 1
 
 
 def test_p_values_count_ties_in_favour_of_the_field():
