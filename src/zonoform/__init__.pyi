@@ -25,8 +25,11 @@ from .geometry.depth import deepest_point as deepest_point
 from .geometry.depth import strictly_inside as strictly_inside
 from .geometry.hull import enclosing_zonotope as enclosing_zonotope
 from .io.files import read as read
+from .models.backtest import Backtest as Backtest
+from .models.backtest import backtest as backtest
 from .models.conformalizer import FieldConformalizer as FieldConformalizer
 from .models.loading import load as load
+from .models.online import OnlineConformalizer as OnlineConformalizer
 from .models.surrogate import ConformalSurrogate as ConformalSurrogate
 from .prediction.mapped_sets import MappedSets as MappedSets
 from .prediction.prediction_sets import PredictionSets as PredictionSets
@@ -42,3 +45,4 @@ from .shapes.modal.rotated_box import RotatedBox as RotatedBox
 from .shapes.modal.zonotope import HullZonotope as HullZonotope
 
 __version__: str
+from .shapes.mesh_free.method import MeshFree as MeshFree

@@ -1,32 +1,28 @@
 """Reading a saved model."""
 
 from zonoform._types import FilePath
-from zonoform.errors import InputError
-from zonoform.io.model_file import damaged, read_model
+from zonoform.io.model_file import read_model
 from zonoform.models.conformalizer import FieldConformalizer, restored
+from zonoform.models.online import OnlineConformalizer
+from zonoform.models.reading import Functions, understanding, with_functions
 from zonoform.prediction.predictor import Predictor
 from zonoform.shapes.combined.intersection import resolve_method
-from zonoform.stored import UnknownTypeError, from_state
+from zonoform.stored import from_state
 
 
-def load(path: FilePath) -> FieldConformalizer:
+def load(path: FilePath, *, functions: Functions | None = None) -> FieldConformalizer | OnlineConformalizer:
     """Read a saved model. No code in the file is ever run.
 
     Args:
         path: A file that `save` or `zonoform calibrate` wrote, in this or any earlier release.
+        functions: Your own functions among the quantities, by name. No file holds code.
 
     Returns:
-        The model, which gives the sets that it gave.
+        The model, of the class that saved it, which gives the sets that it gave.
     """
-    state = read_model(path)
-    try:
+    if "online" in (state := read_model(path)):
+        return OnlineConformalizer._restored(path, state, functions)
+    with understanding(path):
         predictor = Predictor.from_state(state)
         method, seed = resolve_method(from_state(state["method"])), int(state["random_state"])
-    except UnknownTypeError as error:
-        raise InputError(
-            f"The model {path} holds a part of the type {error}, which this release does not know. Upgrade zonoform; "
-            "for a method of your own, import it first."
-        ) from error
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
-        raise damaged(path, f"{type(error).__name__}: {error}") from error
-    return restored(predictor, method, seed)
+    return restored(with_functions(predictor, functions), method, seed)

@@ -1,0 +1,128 @@
+"""A threshold that each hit and miss moves. The long-run promise rests on this file.
+
+The *excess* is the misses less those that the confidence level allows. It steers the level of a quantile of recent
+scores, as in adaptive conformal inference (Gibbs and Candès 2021). Where that would give an infinite or empty set, at
+an excess of `SLACK` either way, the threshold climbs or falls by rungs instead, each much longer than the last.
+
+Why the excess is bounded, if at most P sets wait for their truths at once: while it is `SLACK` or more, the first miss
+of a set from the present rung leads to the next, so a rung sees at most P misses, and on the last rung every score is
+inside. Likewise below, for hits. Nothing else here, and no shape, enters that argument.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zonoform._types import Floats
+from zonoform.stored import Stored
+
+SLACK = 20
+RUNGS = 8
+# Thresholds lie within this factor of 1, so that they and their squares are finite.
+LARGEST = 1e150
+_LOG_LARGEST = math.log(LARGEST)
+# Rung k multiplies the threshold by exp(_FIRST_RUNG * (_RUNG_GROWTH**k - 1)): 1.2, 1.9, 6.2, 116, ...
+_FIRST_RUNG, _RUNG_GROWTH = 0.125, 2.5
+# The running mean of the log scores moves by this share of each deviation, which counts as no more than the second.
+_RATE, _LONGEST_STEP = 0.08, 2.0
+# After a jump it does not lag further than this behind all of so many scores in a row.
+_LAG, _IN_A_ROW = math.log(2), 4
+# The quantile is taken among enough scores to hold so many misses, within these limits.
+_MISSES_KEPT, _FEWEST_KEPT, _MOST_KEPT = 50, 250, 1000
+# At an excess of `SLACK` the log threshold is raised by this much, which also moves it off tied scores.
+_PUSH = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Tracker(Stored, tag="online-tracker"):
+    """The state of one sequence of scores. It holds their logarithms, in a unit that outlasts the shapes.
+
+    Attributes:
+        miss_rate: One minus the confidence level.
+        mean: The running mean of the log scores.
+        latest: The last few of them.
+        deviations: Recent log scores, each less the mean before it.
+        judged: How many truths were judged against a set.
+        misses: How many of those were outside.
+        waived: How many were the very centre of their set while hits were in surplus. No set can miss those.
+        rung: How far the threshold has climbed above the quantiles, or if negative, fallen below them.
+    """
+
+    miss_rate: float
+    mean: float
+    latest: tuple[float, ...]
+    deviations: Floats
+    judged: int = 0
+    misses: int = 0
+    waived: int = 0
+    rung: int = 0
+
+    @classmethod
+    def of(cls, miss_rate: float, scores: Floats) -> "Tracker":
+        """The tracker that has seen `scores`, in time order, and has judged none."""
+        first = scores[scores > 1 / LARGEST][: round(1 / _RATE)]
+        tracker = cls(miss_rate, float(np.median(log_scores(first))) if len(first) else 0.0, (), np.empty(0))
+        for score in scores:
+            tracker = tracker.shown(float(score), 0.0)
+        return tracker
+
+    @property
+    def excess(self) -> float:
+        """The misses beyond those that the level allows."""
+        return self.misses - self.miss_rate * (self.judged - self.waived)
+
+    def threshold(self, log_unit: float) -> float:
+        """The threshold for a shape whose log scores lie `log_unit` above the tracker's."""
+        if abs(self.rung) == RUNGS:
+            return LARGEST if self.rung > 0 else 1 / LARGEST
+        pressure = min(max(self.excess / SLACK, -1), 1)
+        level = 1 - self.miss_rate + min(self.miss_rate, 1 - self.miss_rate) * pressure
+        quantile = float(np.quantile(self.deviations, min(max(level, 0), 1), method="weibull"))
+        climb = math.copysign(_FIRST_RUNG * (_RUNG_GROWTH ** abs(self.rung) - 1), self.rung)
+        logarithm = log_unit + self.mean + quantile + _PUSH * pressure + climb
+        return math.exp(min(max(logarithm, -_LOG_LARGEST), _LOG_LARGEST))
+
+    def shown(self, score: float, log_unit: float) -> "Tracker":
+        """After one more score, which counts as neither hit nor miss."""
+        if self._waives(score):
+            return self
+        value = float(log_scores(np.array(score))) - log_unit
+        kept = min(max(round(_MISSES_KEPT / self.miss_rate), _FEWEST_KEPT), _MOST_KEPT)
+        deviations = np.append(self.deviations, value - self.mean)[-kept:]
+        if score <= 1 / LARGEST:
+            return replace(self, deviations=deviations)
+        latest = (*self.latest, value)[-_IN_A_ROW:]
+        mean = self.mean + _RATE * min(max(value - self.mean, -_LONGEST_STEP), _LONGEST_STEP)
+        if len(latest) == _IN_A_ROW:
+            mean = min(max(mean, min(latest) - _LAG), max(latest) + _LAG)
+        return replace(self, mean=mean, latest=latest, deviations=deviations)
+
+    def counted(self, score: float, threshold: float, rung: int) -> "Tracker":
+        """After the hit or miss of a set that was issued with this `threshold`, from this `rung`."""
+        missed = score > threshold
+        waived = not missed and self._waives(score)
+        new = replace(self, judged=self.judged + 1, misses=self.misses + missed, waived=self.waived + waived)
+        if new.excess >= SLACK:
+            return replace(new, rung=min(self.rung + (missed and rung >= self.rung), RUNGS))
+        if new.excess <= -SLACK:
+            return replace(new, rung=max(self.rung - (not missed and not waived and rung <= self.rung), -RUNGS))
+        return replace(new, rung=0)
+
+    def _waives(self, score: float) -> bool:
+        # Else a long spell without any error would be paid for with a spell of misses.
+        return score <= 1 / LARGEST and self.excess < -SLACK / 4
+
+
+def log_scores(scores: Floats) -> Floats:
+    """The logarithms of `scores`, finite also for zero."""
+    return np.log(np.clip(scores, 1 / LARGEST, LARGEST))
+
+
+def excess_bound(waiting: int) -> int:
+    """The most that the excess can be, either way, if at most `waiting` sets ever wait for their truths at once.
+
+    Beside the rungs, it counts the sets that were out when the excess passed `SLACK`, and those that were repeated
+    before a prediction was found to recur.
+    """
+    return SLACK + (RUNGS + 2) * waiting
