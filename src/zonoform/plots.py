@@ -5,5 +5,17 @@ from zonoform.report.maps import field
 from zonoform.report.measures import coverage, methods
 from zonoform.report.planes import joint, nested_zonotopes
 from zonoform.report.spectra import modes, spectrum
+from zonoform.report.timelines import lead_time, rolling_coverage
 
-__all__ = ["bands", "coverage", "field", "joint", "methods", "modes", "nested_zonotopes", "spectrum"]
+__all__ = [
+    "bands",
+    "coverage",
+    "field",
+    "joint",
+    "lead_time",
+    "methods",
+    "modes",
+    "nested_zonotopes",
+    "rolling_coverage",
+    "spectrum",
+]

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from zonoform._types import Array, Bools, FieldData
+from zonoform.errors import InputError
 from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
 from zonoform.report import snapshots, style
-from zonoform.report.views import Axis, choose_view
+from zonoform.report.scenes import Scenes
+from zonoform.report.views import Axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,8 +33,9 @@ def bands(
 ) -> Axes:
     """One sample along one axis: its bounds at nested confidence levels, its centre and its truth.
 
-    Cells where the truth passes the outermost bounds are marked. Separate outputs, such as the columns of a table,
-    are drawn as bars. Masked cells are grey.
+    Cells where the truth passes the bounds of `sets` are marked, or the outermost bounds if `levels` lacks their level.
+    A sample that is outside its set is called so, and cut through its worst cell unless `variable` and `select` say
+    otherwise. Separate outputs, such as the columns of a table, are drawn as bars. Masked cells are grey.
 
     Args:
         sets: From `predict_set`.
@@ -49,9 +52,16 @@ def bands(
         The axes.
     """
     lazy = lazy_sets(sets, y_true)
-    view = choose_view(lazy.predictor.domain.layout, variable, select, 1).along(x)
+    scene = Scenes(lazy)[sample]
     chosen = snapshots.offered_levels(lazy, [0.5, 0.99]) if levels is None else snapshots.ordered_levels(levels)
-    shot = snapshots.snapshot(lazy, sample, chosen)
+    own = snapshots.ordered_levels(sets.confidence_level)[0]
+    shot, judged = scene.shot(chosen), chosen.index(own) if own in chosen else -1
+    view = scene.parts.choose(variable, select, 1, shot.failure(judged)).along(x)
+    if view.mesh is not None and x is None:
+        raise InputError(
+            f"These nodes lie on a mesh in {view.mesh.dimensions} dimensions, not on a line. Draw it with plots.field. "
+            "If the nodes are in order along a curve, pass their places on it as x=."
+        )
     ax, axis, cells = style.axes(ax), view.axes[0], view.cells
     places, separate = axis.values, axis.names is not None
     origin = shot.center[cells] if relative else 0.0
@@ -71,13 +81,14 @@ def bands(
     if shot.truth is not None:
         truth = shot.truth[cells] - origin
         ax.plot(places, truth, "o" if separate else "-", color=style.INK, linewidth=1.1, markersize=5, label="truth")
-        if (out := shot.outside[-1, cells]).any():
-            label = style.literal(f"past the {style.percent(chosen[-1])} bounds")
+        if (out := shot.outside[judged, cells]).any():
+            label = style.literal(f"past the {style.percent(chosen[judged])} bounds")
             ax.plot(places[out], truth[out], "x", color=style.VERMILION, markersize=9 if separate else 4, label=label)
     shade_masked(ax, axis, np.isnan(center))
     mark_axis(ax, axis)
     name = style.with_units(f"{view.name or 'value'} minus centre", view.units) if relative else view.label()
-    return style.finish(ax, axis.label, "\n".join(filter(None, [name, view.place])), legend=3 if scope else 6)
+    ylabel = "\n".join(filter(None, [name, view.place]))
+    return style.finish(ax, axis.label, ylabel, 3 if scope else 6, scene.caption(shot, judged, view))
 
 
 def mark_axis(ax: Axes, axis: Axis, margin: float = 0.6) -> None:

@@ -10,61 +10,76 @@ import numpy as np
 
 from zonoform._types import Floats, Indices
 from zonoform.evaluation.coverage import Evaluation
-from zonoform.prediction.lazy_sets import LazySets
 from zonoform.report import maps, messages, snapshots, style
 from zonoform.report.curves import cell_edges
+from zonoform.report.mesh_maps import SHADING
+from zonoform.report.meshes import Mesh
 from zonoform.report.miss_statistics import MissStatistics, statuses
 from zonoform.report.parts import Parts, Picture
+from zonoform.report.scenes import Scenes
 from zonoform.report.views import Axis
 
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 MOST_SAMPLES = 40
 MOST_BYTES = 6_000_000
-# The cells that are drawn of one sample. At about 40 bytes a cell, eight samples always fit.
+# The cells that are drawn of one sample. At about 40 bytes a cell, eight samples fit, or four with their own meshes.
 _MOST_CELLS = 2**14
 
 
-def explorer_data(sets: LazySets, evaluation: Evaluation, found: MissStatistics, worst: Indices) -> dict[str, Any]:
-    """Plain values for the page's script: the `worst` samples and others of all sizes of score, as many as fit."""
-    domain = sets.predictor.domain
-    parts, levels = Parts(domain.layout, domain.grid), snapshots.offered_levels(sets, LEVELS)
-    usual = [parts.view_at(cell) for cell in parts.usual()]
-    # Where the usual views leave cells out, each sample also gets the one through its worst cell.
-    complete = sum(view.cells.size for view in usual) >= domain.layout.cells
-    most = _MOST_CELLS // (len(usual) + (not complete))
-    pictures = {int(view.cells.flat[0]): Picture.of(view, most) for view in usual}
-    always, chosen, size = list(pictures), {}, 0
-    views = {key: _view(picture) for key, picture in pictures.items()}
-    ranked = np.argsort(-evaluation.scores, kind="stable")
+def explorer_data(
+    scenes: Scenes, evaluation: Evaluation, found: MissStatistics, ranked: Indices, worst: Indices
+) -> dict[str, Any]:
+    """Plain values for the page's script: the `worst` samples and others from all of `ranked`, as many as fit."""
+    sets = scenes.sets
+    levels, own_nodes = snapshots.offered_levels(sets, LEVELS), sets.predictor.domain.own_nodes
+    chosen: dict[int, Any] = {}
+    tables: dict[str, dict[str, Any]] = {"views": {}, "meshes": {}}
+    size, thinned, sliced = 0, False, False
     for place in _by_interest(ranked, worst):
-        own = Picture.of(parts.view_at(int(found.worst_cell[place])), most)
-        key = int(own.whole.cells.flat[0])
-        shown = {**{other: pictures[other] for other in always}, key: own}
-        shot = snapshots.snapshot(sets, place, levels)
+        scene, tag = scenes[place], f" of {place}" if own_nodes else ""
+        pictures, worst_view, complete = _pictures(scene.parts, int(found.worst_cell[place]), tag)
+        shot = scene.shot(levels)
         entry = {
             "place": place,
             "name": messages.sample_name(sets, place),
             "inside": shot.inside,
-            "status": statuses(sets, shot, place),
-            "worstView": key,
-            "panes": _panes(shot, shown),
+            "status": statuses(scene.one, shot),
+            "worstView": worst_view,
+            "panes": _panes(shot, pictures),
         }
-        size += len(json.dumps([entry, None if key in views else _view(own)]))
+        views = {key: _view(picture, "mesh" + tag) for key, picture in pictures.items() if key not in tables["views"]}
+        mesh = pictures[worst_view].view.mesh
+        meshes = {} if mesh is None or "mesh" + tag in tables["meshes"] else {"mesh" + tag: _mesh(mesh)}
+        size += len(json.dumps([entry, views, meshes]))
         if size > MOST_BYTES:
             break
-        chosen[place], views[key], pictures[key] = entry, _view(own), own
+        chosen[place] = entry
+        tables["views"] |= views
+        tables["meshes"] |= meshes
+        thinned, sliced = thinned or any(picture.thinned for picture in pictures.values()), not complete
     return {
         "levels": [style.percent(level) for level in levels],
         "level": levels.index(snapshots.ordered_levels(sets.level.confidence_level)[0]),
-        "coverage": [messages.coverage_at(sets, evaluation.scores, level) for level in levels],
+        "coverage": [messages.measured(sets.at(level), evaluation.scores) for level in levels],
         "words": ["outside", "inside"] if evaluation.cell_fraction is None else ["not covered", "covered"],
-        "views": views,
+        **tables,
         "samples": [chosen[place] for place in ranked[np.isin(ranked, list(chosen))]],
         "first": next(iter(chosen)),
-        "thinned": any(picture.thinned for picture in pictures.values()),
-        "sliced": sum(view.cells.size for view in usual) < domain.grid.cells,
-        "colours": {kind: _colours(kind) for kind in ("value", "size", "ratio")},
+        "thinned": thinned,
+        "sliced": sliced,
+        "colours": {kind: _colours(kind) for kind in ("value", "size", "signed", "ratio")},
+        "shading": SHADING,
     }
+
+
+def _pictures(parts: Parts, worst_cell: int, tag: str) -> tuple[dict[str, Picture], str, bool]:
+    """The pictures of one sample, the key of that with its worst cell, and whether they have all cells in use."""
+    usual = [parts.view_at(cell) for cell in parts.usual()]
+    shown = sum(view.cells.size for view in usual)
+    # Where the usual views leave cells out, each sample also gets the one through its worst cell.
+    most, own = _MOST_CELLS // (len(usual) + (shown < parts.layout.cells)), parts.view_at(worst_cell)
+    pictures = {f"{view.cells.flat[0]}{tag}": Picture.of(view, most) for view in [*usual, own]}
+    return pictures, f"{own.cells.flat[0]}{tag}", shown >= parts.grid.cells
 
 
 def _by_interest(ranked: Indices, worst: Indices) -> list[int]:
@@ -75,7 +90,7 @@ def _by_interest(ranked: Indices, worst: Indices) -> list[int]:
     return list(dict.fromkeys(int(place) for place in turns if place is not None))[:MOST_SAMPLES]
 
 
-def _panes(shot: snapshots.Snapshot, pictures: dict[int, Picture]) -> dict[int, Any]:
+def _panes(shot: snapshots.Snapshot, pictures: dict[str, Picture]) -> dict[str, Any]:
     assert shot.truth is not None
     # Sets are nested, so a cell that is outside at k levels is outside at the lowest k.
     depth = shot.outside.sum(axis=0, dtype=np.uint8)
@@ -87,6 +102,7 @@ def _panes(shot: snapshots.Snapshot, pictures: dict[int, Picture]) -> dict[int, 
         kind = "<f2" if picture.view.axes[0].names is None else "<f8"
         panes[key] = {
             "center": _packed(center, "<f4" if kind == "<f2" else kind),
+            "prediction": _packed(shot.prediction[cells] - center, kind),
             "error": _packed(shot.truth[cells] - center, kind),
             "below": [_packed(center - bound[cells], kind) for bound in shot.lower],
             "above": [_packed(bound[cells] - center, kind) for bound in shot.upper],
@@ -104,19 +120,39 @@ def _packed(values: Floats, kind: str) -> dict[str, Any]:
     return {"origin": origin, "unit": unit, "bytes": data.itemsize, "data": base64.b64encode(data.tobytes()).decode()}
 
 
-def _view(picture: Picture) -> dict[str, Any]:
-    view = picture.view
+def _view(picture: Picture, mesh_key: str) -> dict[str, Any]:
+    view, mesh = picture.view, picture.view.mesh
+    # Of a mesh, the script needs only the ends of the axes, which are the edges of two cells.
+    ends = () if mesh is None else [[0.75, 0.25], [0.25, 0.75]] @ mesh.limits
+    axes = view.axes if mesh is None else [Axis(mesh.labels[k], np.array(ends)[:, k]) for k in (1, 0)]
     return {
         "title": view.title or "the field",
         "label": view.label(),
         "deviation": style.with_units("minus the centre", view.units),
-        "halfWidth": style.with_units("Half-width", view.units),
-        "center": style.with_units("Centre of the set", view.units),
         "units": style.short(view.units or "", 24),
-        "wide": maps.is_wide(picture.whole),
-        "aspect": maps.true_aspect(picture.whole),
-        "axes": [_axis(axis) for axis in view.axes],
+        "wide": maps.is_wide(picture.whole if mesh is None else view),
+        "aspect": maps.true_aspect(picture.whole if mesh is None else view),
+        "axes": [_axis(axis) for axis in axes],
+        "mesh": None if mesh is None else mesh_key,
     }
+
+
+def _mesh(mesh: Mesh) -> dict[str, Any]:
+    at_nodes = np.array_equal(mesh.triangles, mesh.owners)
+    return {
+        "coordinates": [_packed(column, "<f4") for column in mesh.vertices.T],
+        "triangles": _numbers(mesh.triangles),
+        "owners": None if at_nodes else _numbers(mesh.owners),
+        "radii": None if len(mesh.triangles) else _packed(mesh.radii, "<f2"),
+        "sides": [
+            {"turn": side.turn.T.tolist(), "shift": side.shift.tolist(), "caption": side.caption, "frame": box.tolist()}
+            for side, box in zip(mesh.sides, mesh.frames, strict=True)
+        ],
+    }
+
+
+def _numbers(rows: Indices) -> str:
+    return base64.b64encode(rows.astype("<u2").tobytes()).decode()
 
 
 def _axis(axis: Axis) -> dict[str, Any]:

@@ -15,11 +15,12 @@ import numpy as np
 from zonoform.evaluation.coverage import Evaluation
 from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.prediction_sets import PredictionSets
-from zonoform.report import maps, planes, snapshots, spectra, style, views
+from zonoform.report import maps, planes, snapshots, spectra, style, timelines, views
 from zonoform.report.curves import mark_axis, shade_masked
 from zonoform.report.measures import draw_coverage
 from zonoform.report.miss_statistics import MissStatistics
 from zonoform.report.parts import Parts, Picture
+from zonoform.report.scenes import Scenes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,22 +46,18 @@ class Figure:
     source: str
 
 
-def figures(sets: LazySets, evaluation: Evaluation, found: MissStatistics) -> list[Figure]:
+def figures(scenes: Scenes, evaluation: Evaluation, found: MissStatistics) -> list[Figure]:
     """Those that apply to this field."""
-    domain = sets.predictor.domain
-    parts = Parts(domain.layout, domain.grid)
+    sets, parts = scenes.sets, scenes.shared
     with _own_style():
         caption = (
             "The measured curve should follow the diagonal or lie above it. At each level, chance keeps it within the "
             "shaded range 19 times out of 20."
         )
         drawn = [_figure("Coverage at every level", caption, draw_coverage(_axes(), sets, evaluation.scores))]
-        if domain.grid.cells > 1:
-            drawn += [
-                *_misses(sets, parts, found),
-                *_joint(sets, parts, evaluation, found),
-                *_modes(sets, parts),
-            ]
+        drawn += [*_in_time(evaluation), *_width_and_error(evaluation, found)]
+        if parts.grid.cells > 1 and not sets.predictor.domain.own_nodes:
+            drawn += [*_misses(sets, parts, found), *_joint(sets, parts, evaluation, found), *_modes(sets, parts)]
         return drawn
 
 
@@ -78,7 +75,8 @@ def _own_style() -> Iterator[None]:
 def _axes(view: views.View | None = None) -> Axes:
     from matplotlib.figure import Figure as Canvas
 
-    return Canvas(figsize=(4.9, 2.7 if view and maps.is_wide(view) else 3.9), layout="constrained").subplots()
+    layout = "compressed" if view and maps.true_aspect(view) else "constrained"
+    return Canvas(figsize=(4.9, 2.7 if view and maps.is_wide(view) else 3.9), layout=layout).subplots()
 
 
 def _figure(title: str, caption: str, ax: Any) -> Figure:
@@ -87,13 +85,54 @@ def _figure(title: str, caption: str, ax: Any) -> Figure:
     return Figure(title, caption, "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode())
 
 
+def _in_time(evaluation: Evaluation) -> Iterator[Figure]:
+    unit = "sample" if evaluation.runs is None else "run"
+    for rows, name in timelines.leads(evaluation):
+        ax = timelines.draw_lead_widths(_axes(), rows, name)
+        yield _figure(f"Width against {name}", "The mean of upper minus lower bound at each lead.", ax)
+        caption = "The promise is for a step drawn at random, not for any one lead."
+        if rows is evaluation.by_lead:
+            caption = "How often all observed cells of one lead are within their bounds."
+            caption += " Nothing is promised for one lead." * (evaluation.cell_fraction is not None)
+        elif evaluation.whole_group:
+            caption = "The promise is for all steps at once, so each alone holds at least as often."
+        elif evaluation.runs is None:
+            caption = "The promise is not for any one lead."
+        ax = timelines.draw_lead_coverage(_axes(), rows, name, evaluation.confidence_level)
+        yield _figure(f"Coverage against {name}", f"{caption} The intervals count each {unit} once.", ax)
+    if evaluation.rolling_window is not None:
+        caption = (
+            f"In the order in which the {unit}s were given. If that is time, a long stay below the shaded range is a "
+            "sign of drift. A short one is to be expected among many windows."
+        )
+        yield _figure("Coverage over time", caption, timelines.rolling_coverage(evaluation, ax=_axes()))
+
+
+def _width_and_error(evaluation: Evaluation, found: MissStatistics) -> Iterator[Figure]:
+    if not evaluation.quartiles:
+        return
+    some = np.linspace(0, len(found.errors) - 1, min(len(found.errors), planes.MOST_POINTS)).round().astype(int)
+    ax, inside, points = _axes(), evaluation.inside[some], np.array([found.errors[some], evaluation.widths[some]])
+    ax.plot(*points[:, inside], ".", color=style.BLUE, markersize=4, alpha=0.7, label="covered")
+    ax.plot(*points[:, ~inside], "x", color=style.VERMILION, markersize=5, label="not covered")
+    ax.axvline(np.quantile(found.errors, 0.75), color=style.GREY, linestyle="--", linewidth=1)
+    ax.set(xlim=(0, None), ylim=(0, None))
+    style.finish(ax, "root mean square error of the sample", "mean width of its set", legend=2)
+    caption = (
+        "Sets that know when the surrogate errs rise to the right. The quarter with the largest errors is right of the "
+        "dashed line. The errors of several channels are first brought to one scale."
+    )
+    caption += f" {len(some):,} evenly spaced samples are shown." * (len(some) < len(found.errors))
+    yield _figure("Width against error", caption, ax)
+
+
 def _misses(sets: LazySets, parts: Parts, found: MissStatistics) -> Iterator[Figure]:
     if not found.misses.any():
         return
     flat = parts.grid.expand(found.misses.astype(float))
     picture, label = Picture.of(parts.view_at(int(np.nanargmax(flat))), _MOST_CELLS), "samples out of bounds"
     view, counts, ax = picture.view, picture.largest(flat), _axes(picture.whole)
-    if counts.ndim == 2:
+    if view.is_map:
         maps.draw_map(ax, view, "", counts, "count", label)
     else:
         axis = view.axes[0]
@@ -115,7 +154,10 @@ def _joint(sets: LazySets, parts: Parts, evaluation: Evaluation, found: MissStat
         return
     width = parts.grid.expand(found.width)
     first = int(np.nanargmax(width))
-    line = parts.view_at(first).cells
+    view = parts.view_at(first)
+    line = view.cells
+    if view.mesh is not None:
+        line = line[np.argsort(np.linalg.norm(view.mesh.points - view.mesh.points[line == first], axis=1))]
     line = line[(line == first).any(axis=1)][0] if line.ndim == 2 else line
     # A little way off: next-door cells of a fine grid have the same error, and their set is a mere line.
     apart = np.abs(np.arange(len(line)) - np.flatnonzero(line == first)[0])
@@ -151,7 +193,7 @@ def _modes(sets: LazySets, parts: Parts) -> Iterator[Figure]:
     yield _figure("The spectrum of the errors", caption, spectra.draw_spectrum(_axes(), found))
     picture = Picture.of(parts.view_at(int(np.nanargmax(np.abs(found.patterns[0])))), _MOST_CELLS)
     thinned = " Thinned for the picture." * picture.thinned
-    if picture.view.cells.ndim == 1:
+    if not picture.view.is_map:
         caption = f"The surrogate's main patterns of error, each at one standard deviation.{thinned}"
         yield _figure("The leading modes", caption, spectra.draw_mode_curves(_axes(), picture.view, found))
         return

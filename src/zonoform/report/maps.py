@@ -1,8 +1,9 @@
-"""One sample as maps, on a grid or a triangle mesh."""
+"""One sample as maps, on a grid or a mesh."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,10 @@ from zonoform.errors import InputError
 from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
 from zonoform.report import snapshots, style
 from zonoform.report.curves import cell_edges, mark_axis
-from zonoform.report.views import View, choose_view
+from zonoform.report.mesh_maps import draw_mesh, place_of, triangulated
+from zonoform.report.parts import Parts
+from zonoform.report.scenes import Scenes
+from zonoform.report.views import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,44 +42,44 @@ def field(
     x: ArrayLike | None = None,
     y: ArrayLike | None = None,
     mesh: style.Mesh | None = None,
+    faces: style.Faces | None = None,
     ax: style.Panels = None,
 ) -> style.Panels:
     """One sample as maps: by default its prediction, its half-width and, with truths, its error over the half-width.
 
-    Masked cells are grey. In the last map, cells where the truth passes its bounds are black.
+    Masked cells are grey. In the last map, cells where the truth passes its bounds are black. A sample that is outside
+    its set is called so, and cut through its worst cell, which has a ring, unless `variable` and `select` say
+    otherwise. A model with `points` is drawn on them: flat, or in three dimensions from four sides.
 
     Args:
         sets: From `predict_set`. The maps are at their confidence level.
         y_true: The true fields of all of `sets`, if known.
         sample: The position of the sample to draw.
         show: One or more of `"prediction"`, `"center"`, `"half-width"`, `"truth"`, `"error"` (truth minus prediction)
-            and `"ratio"` (truth minus centre over the half-width, which is -1 and 1 at the bounds).
+            and `"ratio"` (truth minus centre, over the half-width on that side: -1 and 1 at the bounds).
         variable: Which variable, where there are several. By default the first.
         select: Where to cut the other axes of the field, as positions by axis name or number: `{"time": -1}`.
         x: The coordinates along the horizontal axis, in place of those that came with the data.
         y: The same for the vertical axis.
-        mesh: For cells that are the points or the triangles of a mesh: a Matplotlib `Triangulation`,
-            `(x, y, triangles)`, or `(x, y)` to triangulate the points.
+        mesh: For a model without `points`, whose cells are the points or the triangles of a mesh: a Matplotlib
+            `Triangulation`, `(x, y, triangles)`, or `(x, y)` to triangulate the points, which fills any holes.
+        faces: For a model with `points`: the node numbers of triangles, quadrilaterals or tetrahedra, as one array or
+            one for each of `sets`. Without them nodes are dots, unless they come from mesh files.
         ax: Where to draw: one Axes for each map. By default a new pyplot figure.
 
     Returns:
         The axes: one if `show` is a string, else an array.
     """
     lazy = lazy_sets(sets, y_true)
-    layout = lazy.predictor.domain.layout
     usual = ["prediction", "half-width"] + ([] if y_true is None else ["ratio"])
     names = [show] if isinstance(show, str) else list(usual if show is None else show) or usual
     for name in names:
         check_choice("show", name, _PANELS)
         if y_true is None and name in _PANELS[3:]:
             raise InputError(f"show={name!r} needs the true fields. Pass y_true.")
-    view = (
-        choose_view(layout, variable, select, 2).along(y, x)
-        if mesh is None
-        else choose_view(layout, variable, select, 1)
-    )
-    triangles = None if mesh is None else triangulation(mesh, view)
-    shot = snapshots.snapshot(lazy, sample, [sets.confidence_level])
+    scene = Scenes(lazy, faces)[sample]
+    shot = scene.shot([sets.confidence_level])
+    view = map_view(scene.parts, variable, select, (y, x), mesh, worst := shot.failure(0))
     prediction, center, lower, upper = (a[view.cells] for a in (shot.prediction, shot.center, *shot.lower, *shot.upper))
     truth = center if shot.truth is None else shot.truth[view.cells]
     scope = "" if sets.cell_fraction is None else f"\nfor {style.percent(sets.cell_fraction)} of cells"
@@ -99,13 +103,50 @@ def field(
     }
     found = map_panels(ax, len(names), view)
     for one, name in zip(found, names, strict=True):
-        draw_map(one, view, *maps[name], triangles)
+        title, *rest = maps[name]
+        caption = scene.caption(shot, 0, view) if name == ("ratio" if "ratio" in names else names[-1]) else ""
+        draw_map(one, view, "\n".join(filter(None, [title, caption])), *rest)
+        if caption and worst is not None:
+            ring(one, view, worst)
     return found[0] if isinstance(show, str) else np.array(found, dtype=object)
+
+
+def map_view(
+    parts: Parts,
+    variable: str | None,
+    select: Mapping[Any, int] | None,
+    places: tuple[Any, ...],
+    mesh: style.Mesh | None,
+    through: int | None = None,
+) -> View:
+    """The map that a user asks for, with their coordinates `places` of the rows and columns, or on their `mesh`."""
+    if mesh is not None:
+        view = Parts(parts.layout, parts.grid).choose(variable, select, 1, through)
+        return replace(view, mesh=triangulated(mesh, view.cells.size))
+    view = parts.choose(variable, select, 2, through)
+    if not view.is_map:
+        raise InputError("A map needs two dimensions, but these nodes lie on a line. Use plots.bands for a curve.")
+    if view.mesh is not None and any(place is not None for place in places):
+        raise InputError("x and y place the cells of a grid, but these nodes lie at their points. Leave both out.")
+    return view.along(*places)
+
+
+def ring(ax: Axes, view: View, cell: int) -> None:
+    """Point out a cell of the flat field, if `view` has it. On a body, the ring shows also where the node is hidden."""
+    for place in np.argwhere(view.cells == cell):
+        if view.mesh is None:
+            across, up = view.axes[1].values[place[1:]], view.axes[0].values[place[:1]]
+        else:
+            across, up = place_of(view.mesh, place[0]).T
+        look: dict[str, Any] = {"markersize": 13, "mfc": "none", "scalex": False, "scaley": False, "clip_on": False}
+        for colour, width in (("white", 3), (style.INK, 1.2)):
+            ax.plot(across, up, "o", mec=colour, mew=width, in_layout=False, **look)
 
 
 def map_panels(ax: Any, count: int, view: View) -> list[Axes]:
     """Axes for `count` maps of `view`: side by side, or stacked if the maps are wide."""
-    return style.panels(ax, count, (7.0, 2.3) if is_wide(view) else (4.1, 3.3), stacked=is_wide(view))
+    size = (7.0, 2.6) if is_wide(view) else (4.6, 3.8)
+    return style.panels(ax, count, size, stacked=is_wide(view), layout="compressed" if true_aspect(view) else None)
 
 
 def is_wide(view: View) -> bool:
@@ -114,14 +155,16 @@ def is_wide(view: View) -> bool:
     return aspect >= 2 if aspect else view.cells.ndim == 2 and view.cells.shape[1] > 3 * len(view.cells)
 
 
-def draw_map(ax: Axes, view: View, title: str, values: Floats, kind: str, label: str, triangles: Any = None) -> None:
+def draw_map(ax: Axes, view: View, title: str, values: Floats, kind: str, label: str) -> None:
     """`values` at the cells of `view`, in the colours of their `kind`, with a colour bar."""
-    peak = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
-    limits = {"value": (None, None), "signed": (-peak, peak), "ratio": (-1, 1)}.get(kind, (0, peak))
+    known = values[np.isfinite(values)]
+    peak = float(np.abs(known).max(initial=0)) or 1.0
+    spread = (known.min(), known.max()) if len(known) else (0, 1)
+    limits = {"value": spread, "signed": (-peak, peak), "ratio": (-1, 1), "class": (-0.5, 2.5)}.get(kind, (0, peak))
     look: dict[str, Any] = {"cmap": colour_map(kind), "vmin": limits[0], "vmax": limits[1], "rasterized": True}
     # An infinite ratio is outside, not masked.
     values = values.clip(-2, 2) if kind == "ratio" else values
-    if triangles is None:
+    if view.mesh is None:
         rows, columns = view.axes
         image: Any = ax.pcolormesh(cell_edges(columns.values), cell_edges(rows.values), values, **look)
         if kind == "ratio" and max(values.shape) > _MOST_RESOLVED:
@@ -134,18 +177,22 @@ def draw_map(ax: Axes, view: View, title: str, values: Floats, kind: str, label:
         ax.set(xlabel=style.literal(columns.label), ylabel=style.literal(rows.label))
         ax.set_aspect("equal" if true_aspect(view) else "auto")
     else:
-        image = _draw_mesh(ax, triangles, values, kind == "ratio", look)
-    ax.set_title(style.literal("\n".join(filter(None, [title, view.title]))), fontsize="medium")
+        image = draw_mesh(ax, view.mesh, values, kind, look)
+    ax.set_title(style.literal(style.wrapped("\n".join(filter(None, [title, view.title])), 46)), fontsize="medium")
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), extend="both" if kind == "ratio" else None)
-    bar.set_label(style.literal(label))
+    bar.set_label(style.literal(style.wrapped(label, 22 if is_wide(view) else 34)))
+    if kind == "class":
+        bar.set_ticks([0, 1, 2], labels=["no", "possibly", "surely"])
     if kind == "count":
         bar.ax.locator_params(axis="y", integer=True)
 
 
 def colour_map(kind: str) -> Colormap:
-    """For a `"value"`, a `"size"` or `"count"`, a `"signed"` value, or a `"ratio"` that is black beyond its range."""
+    """For a `"value"`, a `"size"` or `"count"`, a `"signed"` value, a `"class"`, or a `"ratio"`, black beyond 1."""
     from matplotlib import colormaps, colors
 
+    if kind == "class":
+        return colors.ListedColormap(["#e4eef6", "#f3c567", style.VERMILION]).with_extremes(bad=style.MASKED)
     if kind == "ratio":
         # Without its dark ends, so that black stands out.
         inner = colors.ListedColormap(colormaps["RdBu_r"](np.linspace(0.15, 0.85, 255)))
@@ -155,35 +202,10 @@ def colour_map(kind: str) -> Colormap:
 
 def true_aspect(view: View) -> float | None:
     """Width over height, if both axes are in the same units and a map of that shape is legible."""
+    if view.mesh is not None:
+        return view.mesh.aspect
     if len(view.axes) < 2 or any(axis.names is not None or axis.values.dtype.kind == "M" for axis in view.axes):
         return None
     height, width = (float(np.ptp(cell_edges(axis.values))) for axis in view.axes)
     units = {(axis.units or "").split("_")[0] for axis in view.axes}
     return width / height if len(units) == 1 and 1 / 2 <= width / height <= _MOST_OBLONG else None
-
-
-def triangulation(mesh: Any, view: View) -> Any:
-    """The user's mesh, checked against the cells of `view`."""
-    from matplotlib.tri import Triangulation
-
-    try:
-        found = mesh if isinstance(mesh, Triangulation) else Triangulation(*mesh)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"mesh must be a Triangulation, (x, y) or (x, y, triangles). Here: {error}") from error
-    if view.cells.size not in (len(found.x), len(found.triangles)):
-        raise InputError(
-            f"The mesh has {len(found.x)} points and {len(found.triangles)} triangles, but the field has "
-            f"{view.cells.size} cells along the axis to draw. Pass its own mesh, or cut the other axes with select=."
-        )
-    return found
-
-
-def _draw_mesh(ax: Axes, mesh: Any, values: Floats, ratios: bool, look: dict[str, Any]) -> Any:
-    ax.set(xlabel="x", ylabel="y", aspect="equal", xlim=(mesh.x.min(), mesh.x.max()), ylim=(mesh.y.min(), mesh.y.max()))
-    if len(values) == len(mesh.x):
-        corners = values[mesh.triangles]
-        values = corners.mean(axis=1)
-        if ratios:
-            # A mean would hide a single point that is outside.
-            values = np.where((np.abs(corners) > 1).any(axis=1), 2.0, values)
-    return ax.tripcolor(mesh, facecolors=values, antialiased=False, **look)

@@ -12,7 +12,7 @@ from zonoform.checks import check_choice, exact_level
 from zonoform.errors import InputError
 from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
-from zonoform.report import snapshots, style
+from zonoform.report import messages, snapshots, style
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,8 +30,9 @@ _MEASURES = {
 def coverage(sets: PredictionSets, y_true: FieldData, *, ax: Axes | None = None) -> Axes:
     """Measured against promised coverage, at all levels that the calibration allows.
 
-    Coverage is of the whole field, or of its `cell_fraction`. At each level, the shaded range holds 95% of measured
-    coverages if the guarantee applies, given both sample counts. A curve may leave it here and there by chance.
+    Coverage is of the whole field, or of its `cell_fraction`; with `groups`, each run weighs the same. At each level,
+    the shaded range holds 95% of measured coverages if the guarantee applies, given both sample counts. A curve may
+    leave it here and there by chance.
 
     Args:
         sets: From `predict_set`, for samples that the model has not seen. Their level is marked.
@@ -50,9 +51,9 @@ def coverage(sets: PredictionSets, y_true: FieldData, *, ax: Axes | None = None)
 def draw_coverage(ax: Axes, sets: LazySets, scores: Floats) -> Axes:
     """As `coverage`, from the scores of the samples."""
     levels = snapshots.offered_levels(sets, [*(np.arange(1, 50) / 50), 0.99])
-    nested, level, fraction = map(sets.at, levels), sets.level.confidence_level, sets.predictor.shape.cell_fraction
+    nested, level = map(sets.at, levels), sets.level.confidence_level
     chance = sets.predictor.calibrator.chance_range
-    measured, low, high = np.transpose([(np.mean(scores <= s.thresholds), *chance(s.level, s.samples)) for s in nested])
+    measured, low, high = np.transpose([(messages.coverage(s, scores), *chance(s.level, s.samples)) for s in nested])
     ax.fill_between(
         levels,
         low,
@@ -65,11 +66,15 @@ def draw_coverage(ax: Axes, sets: LazySets, scores: Floats) -> Axes:
     ax.plot([0, 1], [0, 1], color=style.GREY, linestyle="--", linewidth=1, label="promised")
     ax.plot(levels, measured, color=style.INK, linewidth=1.5, clip_on=False, label="measured")
     label = style.literal(f"at {style.percent(level)}")
-    own = float(level), np.mean(scores <= sets.thresholds)
+    own = float(level), messages.coverage(sets, scores)
     ax.plot(*own, "o", color=style.VERMILION, clip_on=False, label=label)
     ax.set(xlim=(0, 1), ylim=(0, 1))
-    of = "the whole field" if fraction is None else f"{style.percent(fraction)} of the cells"
-    return style.finish(ax, "confidence level", f"coverage of {of}", legend=2)
+    return style.finish(
+        ax,
+        "confidence level",
+        f"coverage of {messages.subject(sets)}" + ", all steps" * sets.level.whole_group,
+        legend=2,
+    )
 
 
 def methods(

@@ -1,112 +1,108 @@
 """What the report measures on all samples and all cells, beyond an `Evaluation`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from zonoform._types import Floats, Indices
 from zonoform.blocks.scan import STACK
-from zonoform.calibration.ranks import samples_needed
-from zonoform.prediction.batch_sets import BatchSets, linear_bounder
+from zonoform.evaluation.coverage import evaluate_sets
+from zonoform.prediction.batch_sets import BatchSets
 from zonoform.prediction.lazy_sets import LazySets
-from zonoform.prediction.prediction_sets import PredictionSets, linear_map
-from zonoform.prediction.predictor import Predictor
 from zonoform.report import messages, snapshots
-from zonoform.shapes.cellwise.band import Band
 from zonoform.shapes.statistics.moments import Moments
-
-# With fewer, the band's standard deviations are so noisy that any method would look good beside it.
-FEWEST_TO_FIT = 10
 
 
 @dataclass(frozen=True, eq=False)
 class MissStatistics:
     """One pass at the report's level. Arrays by cell are over the cells in use.
 
+    Where samples have their own nodes, all nodes are pooled, so that each channel counts as one cell.
+
     Attributes:
         cells_outside: For each sample, how many cells pass their bounds.
         worst_cell: For each sample, the place in the flat field where the error is largest beside the half-width.
         worst_values: `(samples, 4)`: the truth, the two bounds and that ratio there.
+        errors: For each sample, the root mean square of its errors. Several channels are first brought to one scale.
         misses: For each cell, how many samples pass its bounds.
         width: For each cell, the mean of `upper - lower`.
         variation: For each cell, the standard deviation of the truth over the samples.
+        least: For each cell, the least truth; infinite if none was observed.
+        most: The largest.
         seen: How many of the samples the model was fitted or calibrated on.
     """
 
     cells_outside: Indices
     worst_cell: Indices
     worst_values: Floats
+    errors: Floats
     misses: Indices
     width: Floats
     variation: Floats
+    least: Floats
+    most: Floats
     seen: int
 
 
-@dataclass(frozen=True, eq=False)
-class PlainBand:
-    """The width at each cell of a plain band with the same promise, and the samples that it was made from."""
-
-    width: Floats
-    fit_samples: int
-    calibration_samples: int
-
-
-def miss_statistics(tested: LazySets) -> MissStatistics:
-    """Measure sets on their truths, block by block."""
-    keep = tested.samples.grid.keep
+def miss_statistics(tested: LazySets, channels: Indices) -> MissStatistics:
+    """Measure sets on their truths, block by block. `channels` has the channel of each cell, from 0."""
+    keep, cells = tested.predictor.domain.grid.keep, len(channels)
+    order = np.argsort(channels, kind="stable")
+    starts = np.flatnonzero(np.diff(channels[order], prepend=-1))
 
     def step(sets: BatchSets) -> tuple[Any, ...]:
         batch, (center, lower, upper) = sets.batch, sets.cell_bounds(stand_ins=True)
-        values = batch.prediction + batch.errors
-        truth = values if batch.observed is None else np.where(batch.observed, values, center)
+        values, observed = batch.prediction + batch.errors, batch.observed
+        truth = values if observed is None else np.where(observed, values, center)
         outside, ratios = (truth < lower) | (truth > upper), np.abs(snapshots.reach_ratio(truth, center, lower, upper))
         worst, rows = ratios.argmax(axis=1), np.arange(len(batch))
         there = np.column_stack([field[rows, worst] for field in (truth, lower, upper, ratios)])
-        by_cell = outside.sum(axis=0), (upper - lower).sum(axis=0), Moments.of(values, batch.observed)
-        return outside.sum(axis=1), worst, there, batch.fingerprints, *by_cell
+        # The nodes of a sample's own mesh are pooled: they become rows, of one cell for each channel.
+        seen = (np.ones(values.shape, bool) if observed is None else observed).reshape(len(batch), -1, cells)
+        squares, counts = (
+            np.add.reduceat(terms.sum(axis=1)[:, order], starts, axis=1)
+            for terms in (batch.errors.reshape(seen.shape) ** 2 * seen, seen)
+        )
+        values, seen = values.reshape(-1, cells), seen.reshape(-1, cells)
+        by_sample = outside.sum(axis=1), worst, there, batch.fingerprints, squares / np.maximum(counts, 1)
+        return (
+            *by_sample,
+            outside.reshape(-1, cells).sum(axis=0),
+            len(batch) * (upper - lower).reshape(-1, cells).mean(axis=0),
+            Moments.of(values, None if observed is None else seen),
+            values.min(axis=0, where=seen, initial=np.inf),
+            values.max(axis=0, where=seen, initial=-np.inf),
+        )
 
-    merges = [STACK, STACK, STACK, STACK, np.add, np.add, Moments.merge]
-    counts, worst, there, fingerprints, misses, width, moments = tested.scan("Locating the misses", step, merges)
-    seen = sum(tested.predictor.seen(fingerprints).values())
-    worst = worst if keep is None else np.flatnonzero(keep)[worst]
-    # What is left of a constant after subtracting its mean is rounding, not variation.
-    variation = np.where(moments.std > 1e-12 * np.abs(moments.mean), moments.std, 0.0)
-    return MissStatistics(counts, worst, there, misses, width / len(tested), variation, min(seen, len(tested)))
+    merges = [*[STACK] * 5, np.add, np.add, Moments.merge, np.minimum, np.maximum]
+    counts, worst, there, fingerprints, squares, *by_cell = tested.scan("Locating the misses", step, merges)
+    misses, width, moments, least, most = by_cell
+    typical = squares.mean(axis=0)
+    return MissStatistics(
+        cells_outside=counts,
+        worst_cell=worst if keep is None else np.flatnonzero(keep)[worst],
+        worst_values=there,
+        errors=np.sqrt((squares / (np.where(typical > 0, typical, 1) if len(starts) > 1 else 1)).mean(axis=1)),
+        misses=misses,
+        width=width / len(tested),
+        # What is left of a constant after subtracting its mean is rounding, not variation.
+        variation=np.where(moments.std > 1e-12 * np.abs(moments.mean), moments.std, 0.0),
+        least=least,
+        most=most,
+        seen=min(sum(tested.predictor.seen(fingerprints).values()), len(tested)),
+    )
 
 
-def plain_band_needs(sets: LazySets) -> int:
-    """The fewest samples that `plain_band` can work with."""
-    return FEWEST_TO_FIT + samples_needed(sets.level.confidence_level, sets.level.reliability)
-
-
-def plain_band(tested: LazySets) -> PlainBand | None:
-    """`Band()` fitted on a random half of the samples and calibrated on the rest; None if they are too few."""
-    if len(tested) < (needed := plain_band_needs(tested)):
-        return None
-    samples = replace(tested.samples, sources={name: tested.samples.sources[name] for name in ("y_pred", "y_true")})
-    rng, count = np.random.default_rng(0), max(len(samples) // 2, needed - FEWEST_TO_FIT)
-    held, fit = samples.split(min(count, len(samples) - FEWEST_TO_FIT), rng)
-    method = Band(cell_fraction=tested.predictor.shape.cell_fraction)
-    band = Predictor.fit(tested.predictor.domain, fit, method, {}, rng, held)
-    width = LazySets.of(band, samples.subset(slice(1)).alone(), tested.level).stack("Measuring", lambda one: one.widths)
-    return PlainBand(width[0], len(fit), len(held))
-
-
-def statuses(tested: LazySets, shot: snapshots.Snapshot, place: int) -> list[str]:
-    """For each level of `shot`, the sample at `place`: whether it is in its set, and if not, why."""
+def statuses(one: LazySets, shot: snapshots.Snapshot) -> list[str]:
+    """For each level of the `shot` of `one` sample: whether it is in its set, and if not, why."""
     assert shot.inside is not None
     counts, found = shot.outside.sum(axis=1), []
     for level, inside, count in zip(shot.levels, shot.inside, counts.tolist(), strict=True):
-        own = tested.take([place]).at(level)
-        missed = (name for name in tested.predictor.quantities if _misses(own, name, shot))
-        found.append(messages.status(tested, inside, count, None if inside or count else next(missed, None)))
+        found.append(messages.status(one, inside, count, None if inside or count else _missed_quantity(one.at(level))))
     return found
 
 
-def _misses(own: LazySets, quantity: str, shot: snapshots.Snapshot) -> bool:
-    assert shot.truth is not None
-    matrix = linear_map(PredictionSets(own), quantity)[1]
-    _, lower, upper = own.scan("Bounding", linear_bounder(own.predictor.shape, matrix), [STACK] * 3)
-    values = matrix @ own.samples.grid.select(np.where(np.isnan(shot.truth), shot.center, shot.truth))
-    return bool(((values < lower) | (values > upper)).any())
+def _missed_quantity(one: LazySets) -> str | None:
+    rows = evaluate_sets(one).quantities if one.predictor.quantities else {}
+    return next((name for name, row in rows.items() if row.get("coverage") == 0), None)

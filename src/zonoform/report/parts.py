@@ -1,22 +1,29 @@
 """How the report divides a field of any kind: into channels to measure, and into pictures of bounded size."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, islice, zip_longest
+from typing import Any
 
 import numpy as np
 
 from zonoform._types import Array, Indices
+from zonoform.blocks.domain import Domain
+from zonoform.errors import InputError
 from zonoform.fields.grid import Grid
 from zonoform.fields.layout import Layout, Segment
 from zonoform.report import views
-from zonoform.report.views import MOST_OUTPUTS, View
+from zonoform.report.meshes import Mesh
+from zonoform.report.style import number, short
+from zonoform.report.views import MOST_OUTPUTS, Axis, View
 
 MOST_PICTURES = 8
 MOST_CHANNELS = 48
 LONGEST_CURVE = 2048
+# By the dimensions of a mesh. A browser takes about a second for the maps of this many nodes.
+_MOST_NODES = {2: 2**14, 3: 2**12}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,8 @@ class Picture:
     @classmethod
     def of(cls, view: View, most: int) -> "Picture":
         """`view` thinned to at most `most` cells, with its longer axis thinned first."""
+        if view.mesh is not None:
+            return MeshPicture(view, (), view.mesh, min(most, _MOST_NODES[view.mesh.dimensions]))
         shape, steps = view.cells.shape, [1] * view.cells.ndim
         most = most if len(shape) == 2 else max(MOST_OUTPUTS, min(most, LONGEST_CURVE))
         while math.prod(sizes := [-(-n // step) for n, step in zip(shape, steps, strict=True)]) > most:
@@ -56,6 +65,26 @@ class Picture:
 
 
 @dataclass(frozen=True, eq=False)
+class MeshPicture(Picture):
+    """A view of a mesh, of which at most `most` nodes are drawn."""
+
+    mesh: Mesh
+    most: int
+
+    @cached_property
+    def view(self) -> View:
+        mesh, kept = self.mesh.drawn(self.most)
+        return replace(self.whole, cells=self.whole.cells[kept], axes=(Axis("node", kept),), mesh=mesh)
+
+    @property
+    def thinned(self) -> bool:
+        return self.view.cells.size < self.whole.cells.size
+
+    def largest(self, flat: Array) -> Array:
+        return self.mesh.largest(self.most, flat[self.whole.cells])
+
+
+@dataclass(frozen=True, eq=False)
 class Parts:
     """The lines and planes of a field. Variables with no long axis are pooled into lists of outputs."""
 
@@ -75,8 +104,18 @@ class Parts:
             first = int(np.searchsorted(self._outputs, cell)) // MOST_OUTPUTS * MOST_OUTPUTS
             view = views.outputs_view(self.layout, self._outputs[first : first + MOST_OUTPUTS])
             return replace(view, place=f"outputs {first + 1} to {first + view.cells.size}") if self._several else view
-        place = np.unravel_index(cell - segment.start, segment.shape)
-        return views.cut_view(self.layout, segment, {a: int(i) for a, i in enumerate(place) if a not in long[-2:]})
+        place = views.place_in(segment, cell)
+        return views.cut_view(self.layout, segment, {a: i for a, i in place.items() if a not in long[-2:]})
+
+    def choose(
+        self, variable: str | None, select: Mapping[Any, int] | None, rank: int | None, through: int | None = None
+    ) -> View:
+        """The view of `rank` axes that a user asks for. What they leave open is cut at the cell `through`."""
+        return views.choose_view(self.layout, variable, select, rank, through)
+
+    def cell_name(self, cell: int) -> str:
+        """What a reader calls one cell."""
+        return views.cell_name(self.layout, cell)
 
     def channels(self) -> tuple[list[tuple[str, str | None]], Indices]:
         """The names and units of the groups of cells that share a meaning, and the group of each cell in use."""
@@ -121,3 +160,65 @@ class Parts:
         for place in np.ndindex(*(1 if axis in long else length for axis, length in enumerate(segment.shape))):
             middle = [segment.shape[axis] // 2 if axis in long else index for axis, index in enumerate(place)]
             yield segment.start + int(np.ravel_multi_index(middle, segment.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class MeshParts(Parts):
+    """The channels of a field on a mesh. Each is a picture of all nodes, whose numbers say nothing of their places."""
+
+    mesh: Mesh
+
+    def view_at(self, cell: int) -> View:
+        segment = views.segment_of(self.layout, cell)
+        cuts, cells = self._channel(segment, cell), np.arange(segment.start, segment.stop).reshape(segment.shape)
+        cells = cells[tuple(cuts.get(axis, slice(None)) for axis in range(cells.ndim))].ravel()
+        names = short(segment.name or ""), segment.units, self._place(segment, cuts)
+        if self.mesh.dimensions > 1:
+            return View(cells, (Axis("node", np.arange(len(cells))),), *names, self.mesh)
+        order = np.argsort(self.mesh.points[:, 0], kind="stable")
+        return View(cells[order], (Axis(self.mesh.labels[0], self.mesh.points[order, 0]),), *names)
+
+    def choose(
+        self, variable: str | None, select: Mapping[Any, int] | None, rank: int | None, through: int | None = None
+    ) -> View:
+        segment, cuts, place = views.wishes(self.layout, variable, select, through)
+        if set(cuts) & set(self._long(segment)):
+            # Fixed nodes leave the other axes to draw, such as the course of one node in time.
+            return super().choose(variable, select, rank, through)
+        index = [cuts.get(axis, place.get(axis, 0)) for axis in range(len(segment.shape))]
+        return self.view_at(segment.start + int(np.ravel_multi_index(index, segment.shape)))
+
+    def cell_name(self, cell: int) -> str:
+        segment = views.segment_of(self.layout, cell)
+        place, long = views.place_in(segment, cell), self._long(segment)
+        node = int(np.ravel_multi_index([place[axis] for axis in long], [segment.shape[axis] for axis in long]))
+        position = ", ".join(number(value) for value in np.asarray(self.grid.points)[node])
+        name = short(segment.name or "") if len(self.layout.segments) > 1 else ""
+        words = [name, self._place(segment, self._channel(segment, cell)), f"node {node} at ({position})"]
+        return ", ".join(filter(None, words))
+
+    def _channel(self, segment: Segment, cell: int) -> dict[int, int]:
+        return {axis: i for axis, i in views.place_in(segment, cell).items() if axis not in self._long(segment)}
+
+    def _place(self, segment: Segment, cuts: Mapping[int, int]) -> str:
+        if segment.dims is None and len(cuts) == 1:
+            return "".join(f"channel {index}" for axis, index in cuts.items() if segment.shape[axis] > 1)
+        return views.slice_name(self.layout, replace(segment, name=None), cuts)
+
+    def _channel_name(self, segment: Segment, shape: tuple[int, ...], place: tuple[int, ...]) -> str:
+        cuts = {axis: index for axis, index in enumerate(place) if shape[axis] > 1}
+        return " at ".join(filter(None, [short(segment.name or ""), self._place(segment, cuts)])) or "the field"
+
+    def _long(self, segment: Segment) -> list[int]:
+        return list(self.grid.spatial_axes(segment.shape))
+
+
+def parts_of(domain: Domain, faces: Any = None) -> Parts:
+    """The parts of a field of `domain`, with the `faces` of its mesh if a user gave them."""
+    if domain.grid.points is not None:
+        return MeshParts(domain.layout, domain.grid, Mesh.of(domain.grid.points, faces))
+    if faces is not None:
+        raise InputError(
+            "faces was given, but the positions of the nodes are not known. Pass points= too, when fitting the model."
+        )
+    return Parts(domain.layout, domain.grid)

@@ -23,7 +23,9 @@ from zonoform.prediction.functionals import Weights
 from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets, linear_map
 from zonoform.report import snapshots, style
-from zonoform.report.views import cell_name, segment_of
+from zonoform.report.parts import parts_of
+from zonoform.report.scenes import Scenes
+from zonoform.report.views import segment_of
 from zonoform.shapes.base import deviations
 from zonoform.shapes.enclosure import apply
 
@@ -50,7 +52,7 @@ def joint(
     The outline encloses the set's shadow on the two values: it is cut from the bounds that `interval` gives in 240
     directions. With truths, the errors of up to 1,000 evenly spaced samples are scattered on it, and marked by
     whether the whole field is in its set. Where sets differ between samples, each error is rescaled along each axis
-    from its own set to the one drawn.
+    from its own set to the one drawn. Where each sample has its own nodes, only the error of `sample` is shown.
 
     Args:
         sets: From `predict_set`.
@@ -68,6 +70,8 @@ def joint(
     from scipy import sparse
 
     lazy = lazy_sets(sets, y_true)
+    if lazy.predictor.domain.own_nodes:
+        sets, lazy, sample = PredictionSets(one := Scenes(lazy)[sample].one), one, 0
     of = (0, 1) if of is None and lazy.predictor.domain.layout.cells == 2 else of
     if of is None or isinstance(of, str) or not np.iterable(of) or len(of) != 2:
         raise InputError(
@@ -95,7 +99,8 @@ def joint(
             sides, what = (points > 0).astype(int), "rescaled error"
             own = np.take_along_axis(boxes, sides[:, None], axis=1)[:, 0]
             points = points * np.take_along_axis(box, sides, axis=0) / np.where(own == 0, np.nan, own)
-        ax.plot(*points[inside].T, ".", color=style.INK, markersize=3, alpha=0.6, linewidth=0, label="field in its set")
+        held = "field in its set" if lazy.predictor.domain.stand_ins is None else "observed cells in the set"
+        ax.plot(*points[inside].T, ".", color=style.INK, markersize=3, alpha=0.6, linewidth=0, label=held)
         ax.plot(*points[~inside].T, "x", color=style.VERMILION, markersize=4, label="field outside")
     ax.locator_params(nbins=6)
     first, second = (
@@ -181,7 +186,8 @@ def _value(sets: PredictionSets, item: Any, which: str) -> tuple[Any, str, str |
         if not -layout.cells <= int(item) < layout.cells:
             raise InputError(f"The field has no cell {item}. Give a number from 0 to {layout.cells - 1}.")
         cell = int(item) % layout.cells
-        item, name, units = snapshots.Cell(cell), cell_name(layout, cell), segment_of(layout, cell).units
+        item, name = snapshots.Cell(cell), parts_of(lazy_sets(sets).predictor.domain).cell_name(cell)
+        units = segment_of(layout, cell).units
     matrix = linear_map(sets, item)[1]
     if matrix.shape[0] != 1:
         raise InputError(f"Each item of `of` must be one value, but {name} has {matrix.shape[0]}. Pick one row.")

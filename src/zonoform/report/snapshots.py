@@ -35,6 +35,13 @@ class Snapshot:
         truth = self.center if self.truth is None else self.truth
         return (truth < self.lower) | (truth > self.upper)
 
+    def failure(self, level: int) -> int | None:
+        """The cell that is furthest out of bounds, if the sample is not in its set at the `level`-th level."""
+        if self.truth is None or self.inside is None or self.inside[level] or not self.outside[level].any():
+            return None
+        ratios = np.abs(reach_ratio(self.truth, self.center, self.lower[level], self.upper[level]))
+        return int(np.where(self.outside[level], ratios, -1).argmax())
+
 
 @dataclass(frozen=True)
 class Cell(Quantity):
@@ -79,9 +86,8 @@ def at_most(sets: LazySets, count: int) -> LazySets:
     return replace(sets, single=False).take(places)
 
 
-def snapshot(sets: LazySets, sample: int, levels: Sequence[float]) -> Snapshot:
-    """The sample at the position `sample`. Nothing else is read."""
-    one = one_sample(sets, sample)
+def snapshot(one: LazySets, levels: Sequence[float]) -> Snapshot:
+    """The fields of the set of `one` sample."""
     grid, has_truth = one.samples.grid, "y_true" in one.samples.sources
     thresholds = [one.at(level).thresholds for level in levels]
 

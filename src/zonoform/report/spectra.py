@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from zonoform._types import FieldData, Floats
+from zonoform._types import FieldData, Floats, Points
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.domain import Domain
+from zonoform.blocks.mesh_domain import domain_of
 from zonoform.blocks.sample_data import SampleData
 from zonoform.blocks.samples import Samples
 from zonoform.checks import check_count
@@ -20,7 +21,8 @@ from zonoform.fields.grid import group_mean
 from zonoform.memory import DEFAULT_BLOCK_MB, require_memory
 from zonoform.report import maps, style
 from zonoform.report.curves import mark_axis, shade_masked
-from zonoform.report.views import View, choose_view
+from zonoform.report.parts import parts_of
+from zonoform.report.views import View
 from zonoform.shapes.statistics.modes import leading_modes
 from zonoform.shapes.statistics.moments import Moments
 
@@ -70,6 +72,8 @@ def modes(
     variable: str | None = None,
     select: Mapping[Any, int] | None = None,
     mesh: style.Mesh | None = None,
+    points: Points | None = None,
+    faces: style.Faces | None = None,
     ax: style.Panels = None,
 ) -> style.Panels:
     """The leading modes of the errors, each at one standard deviation: curves together, or a map for each.
@@ -81,20 +85,22 @@ def modes(
         variable: Which variable, where there are several. By default the first.
         select: Where to cut the other axes of the field, as positions by axis name or number.
         mesh: A Matplotlib `Triangulation`, `(x, y, triangles)`, or `(x, y)` to triangulate the points.
+        points: In place of `mesh`: the nodes that all samples share, `(nodes, dimensions)`.
+        faces: Their triangles, quadrilaterals or tetrahedra. Without them nodes are dots.
         ax: Where to draw: one Axes for curves, or `count` for maps. By default a new pyplot figure.
 
     Returns:
         The axes: one for curves, an array for maps.
     """
-    domain, found = _of_arrays(y_true, y_pred, count, count)
-    view = choose_view(domain.layout, variable, select, None if mesh is None else 1)
-    if mesh is None and view.cells.ndim == 1:
+    domain, found = _of_arrays(y_true, y_pred, count, count, points)
+    parts = parts_of(domain, faces)
+    view = parts.choose(variable, select, None) if mesh is None else maps.map_view(parts, variable, select, (), mesh)
+    if not view.is_map:
         return draw_mode_curves(style.axes(ax), view, found)
-    triangles = None if mesh is None else maps.triangulation(mesh, view)
     panels = maps.map_panels(ax, count, view)
     for number, panel in enumerate(panels):
         if number < len(found.patterns):
-            draw_mode_map(panel, view, found, number, triangles)
+            draw_mode_map(panel, view, found, number)
         else:
             panel.set_axis_off()
     return np.array(panels, dtype=object)
@@ -148,15 +154,17 @@ def draw_mode_curves(ax: Axes, view: View, found: ErrorModes) -> Axes:
     return style.finish(ax, axis.label, "\n".join(filter(None, [view.label("error"), view.title])), legend=3)
 
 
-def draw_mode_map(ax: Axes, view: View, found: ErrorModes, number: int, triangles: Any = None) -> None:
+def draw_mode_map(ax: Axes, view: View, found: ErrorModes, number: int) -> None:
     """One pattern of `found` as a map."""
     title = f"Mode {number + 1}: {found.shares[number]:.0%} of the variance"
-    maps.draw_map(ax, view, title, found.patterns[number][view.cells], "signed", view.label("error"), triangles)
+    maps.draw_map(ax, view, title, found.patterns[number][view.cells], "signed", view.label("error"))
 
 
-def _of_arrays(y_true: Any, y_pred: Any, count: int, patterns: int) -> tuple[Domain, ErrorModes]:
+def _of_arrays(y_true: Any, y_pred: Any, count: int, patterns: int, points: Any = None) -> tuple[Domain, ErrorModes]:
     check_count("count", count, 1)
-    domain = Domain.of(data := SampleData(y_true=y_true, y_pred=y_pred))
+    domain = domain_of(data := SampleData(y_true=y_true, y_pred=y_pred, points=points))
+    if domain.own_nodes:
+        raise InputError("Modes need the same nodes in every sample, and here each has its own. Use plots.field.")
     samples = domain.open_all(data, DEFAULT_BLOCK_MB)
     domain = domain.masked(samples, skip=True)
     found = error_modes(domain.bind(samples), count, patterns)

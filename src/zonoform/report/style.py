@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -26,7 +27,9 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 3.8)) -> Axes:
     return panels(ax, 1, size)[0]
 
 
-def panels(ax: Any, count: int, size: tuple[float, float], stacked: bool = False) -> list[Axes]:
+def panels(
+    ax: Any, count: int, size: tuple[float, float], stacked: bool = False, layout: str | None = None
+) -> list[Axes]:
     """The `count` axes in `ax`, or those of a new pyplot figure in which each takes `size` inches."""
     from matplotlib.axes import Axes
 
@@ -35,17 +38,17 @@ def panels(ax: Any, count: int, size: tuple[float, float], stacked: bool = False
 
         rows, columns = (count, 1) if stacked else (1, count)
         inches, gaps = (columns * size[0], rows * size[1]), {"wspace": 0.06}
-        ax = plt.subplots(rows, columns, figsize=inches, layout="constrained", gridspec_kw=gaps)[1]
+        ax = plt.subplots(rows, columns, figsize=inches, layout=layout or "constrained", gridspec_kw=gaps)[1]
     found = list(np.ravel(np.asarray(ax, dtype=object)))
     if len(found) != count or not all(isinstance(item, Axes) for item in found):
         raise InputError(f"ax must hold {count} Matplotlib Axes, one for each panel, got {ax!r:.80}. Or leave it out.")
     return found
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str, legend: int = 0) -> Axes:
-    """Label `ax`, and put a legend of so many columns above it, where it hides no data."""
+def finish(ax: Axes, xlabel: str, ylabel: str, legend: int = 0, heading: str = "") -> Axes:
+    """Label `ax`, and put a legend of so many columns above it, where it hides no data, under any `heading`."""
     ax.set_xlabel(literal(xlabel))
-    ax.set_ylabel(literal(ylabel))
+    ax.set_ylabel(literal(wrapped(ylabel, 40)))
     ax.spines[["top", "right"]].set_visible(False)
     if legend:
         spacing: dict[str, Any] = {
@@ -56,7 +59,8 @@ def finish(ax: Axes, xlabel: str, ylabel: str, legend: int = 0) -> Axes:
         }
         # Above the factor that Matplotlib may write over the vertical axis.
         place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1.04)}
-        ax.legend(ncols=legend, frameon=False, fontsize="small", **place, **spacing)
+        title: dict[str, Any] = {"title": literal(heading), "alignment": "left", "title_fontsize": "medium"}
+        ax.legend(ncols=legend, frameon=False, fontsize="small", **title, **place, **spacing)
     return ax
 
 
@@ -85,6 +89,11 @@ def short(name: object, most: int = LONGEST_NAME) -> str:
     return "".join(sign if sign.isprintable() else " " for sign in text)
 
 
+def wrapped(text: str, width: int) -> str:
+    """`text` with its long lines broken, so that it stays on the figure."""
+    return "\n".join(line if len(line) <= width else textwrap.fill(line, width) for line in text.split("\n"))
+
+
 def with_units(name: str, units: str | None) -> str:
     """An axis label."""
     return f"{name} ({short(units, 24)})" if units else name
@@ -106,3 +115,5 @@ def number(value: float, digits: int = 3) -> str:
 Panels: TypeAlias = Any
 # A Matplotlib `Triangulation`, `(x, y, triangles)` or `(x, y)`.
 Mesh: TypeAlias = "Triangulation | Sequence[ArrayLike]"
+# Node numbers `(elements, 3 or 4)` for all samples, or a sequence with such an array for each.
+Faces: TypeAlias = ArrayLike | Sequence[ArrayLike]

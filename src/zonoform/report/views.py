@@ -14,6 +14,7 @@ from zonoform.fields.description import COLUMN
 from zonoform.fields.grid import SHORTEST_AXIS
 from zonoform.fields.labels import show
 from zonoform.fields.layout import Layout, Segment
+from zonoform.report.meshes import Mesh
 from zonoform.report.style import short, with_units
 
 # More named outputs than this are drawn as a curve over their position.
@@ -33,13 +34,14 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A line or a plane of cells.
+    """A line or a plane of cells, or the nodes of a mesh.
 
     Attributes:
         cells: Their places in the flat field, `(n,)` or `(rows, columns)`.
         axes: One for each axis of `cells`.
         name: Of the variable, or empty.
         place: Where the other axes were cut, or empty.
+        mesh: Where the cells lie, if on a mesh in two or three dimensions.
     """
 
     cells: Indices
@@ -47,6 +49,12 @@ class View:
     name: str = ""
     units: str | None = None
     place: str = ""
+    mesh: Mesh | None = None
+
+    @property
+    def is_map(self) -> bool:
+        """Whether the values are drawn as colours."""
+        return self.cells.ndim == 2 or self.mesh is not None
 
     @property
     def title(self) -> str:
@@ -73,28 +81,46 @@ class View:
         return replace(self, axes=tuple(axes))
 
 
-def choose_view(layout: Layout, variable: str | None, select: Mapping[Any, int] | None, rank: int | None) -> View:
+def choose_view(
+    layout: Layout, variable: str | None, select: Mapping[Any, int] | None, rank: int | None, through: int | None = None
+) -> View:
     """The view of `rank` axes that a user asks for; for None, of as many as suit the variable.
 
-    Axes that `select` does not cut are drawn, long ones and later ones first. Any others are cut: a short one, which
-    lists channels, at 0, and a long one in the middle.
+    Axes that `select` does not cut are drawn, long ones and later ones first. Any others are cut at the cell
+    `through`. Without one, a short axis, which lists channels, is cut at 0, and a long one in the middle.
     """
     if variable is None and not select and rank != 2 and not any(segment.shape for segment in layout.segments):
         return outputs_view(layout, np.arange(layout.cells))
-    segment = _segment(layout, variable)
-    cuts = _cuts(segment, select)
+    segment, cuts, place = wishes(layout, variable, select, through)
     free = [axis for axis in range(len(segment.shape)) if axis not in cuts]
     long = [axis for axis in free if axis in long_axes(layout, segment)]
     rank = min(2, max(1, len(long))) if rank is None else rank
     if len(free) < rank == 2:
         raise InputError(
             f"A map needs two axes, but the field of shape {segment.shape} has {len(free)} left to draw. Use "
-            "plots.bands for a curve, or pass mesh= if the cells are the points of a mesh."
+            "plots.bands for a curve. If the cells are the nodes of a mesh, fit with points=, or pass mesh= here."
         )
     drawn = sorted(free, key=lambda axis: (axis in long, segment.shape[axis] > 1, axis))[-rank:]
     for axis in set(free) - set(drawn):
-        cuts[axis] = segment.shape[axis] // 2 if axis in long else 0
+        cuts[axis] = place.get(axis, segment.shape[axis] // 2 if axis in long else 0)
     return cut_view(layout, segment, cuts)
+
+
+def wishes(
+    layout: Layout, variable: str | None, select: Mapping[Any, int] | None, through: int | None
+) -> tuple[Segment, dict[int, int], dict[int, int]]:
+    """The variable to draw, the user's cuts, and the place of the cell `through` if it is of that variable."""
+    segment = _segment(layout, variable) if variable is not None or through is None else segment_of(layout, through)
+    if variable is None and select and segment.shape != layout.segments[0].shape:
+        # The axes in `select` were meant for the first variable.
+        segment = layout.segments[0]
+    own = through is not None and segment.start <= through < segment.stop
+    return segment, _cuts(segment, select), place_in(segment, through or 0) if own else {}
+
+
+def place_in(segment: Segment, cell: int) -> dict[int, int]:
+    """The position on each axis of a cell of the flat field."""
+    return {axis: int(index) for axis, index in enumerate(np.unravel_index(cell - segment.start, segment.shape))}
 
 
 def cut_view(layout: Layout, segment: Segment, cuts: Mapping[int, int]) -> View:

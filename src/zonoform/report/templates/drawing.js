@@ -1,6 +1,6 @@
 // Curves, maps and lists of outputs on a canvas. Names are only ever drawn as text.
 
-const INK = "#1a1a1a", SOFT = "#595959", BLUE = "#0072b2", RED = "#d55e00", BAND = "#b7d4ea", MASKED = "#bdbdbd";
+const INK = "#1a1a1a", SOFT = "#595959", BLUE = "#0072b2", RED = "#d55e00", GREEN = "#009e73", BAND = "#b7d4ea", MASKED = "#bdbdbd";
 const FONT = "12px system-ui, sans-serif";
 
 /** A context whose units are CSS pixels, on a canvas that is sharp on any screen. */
@@ -105,7 +105,7 @@ function runs(count, holds) {
   return found;
 }
 
-function drawCurve(canvas, title, label, axis, { center, lower, upper, truth, outside }, range) {
+function drawCurve(canvas, title, label, axis, { prediction, center, lower, upper, truth, outside }, range) {
   const height = 280, pen = surface(canvas, height), marks = ticks(range, 5), count = center.length;
   const box = { left: 26 + widest(marks), right: canvas.clientWidth - 6, top: 26, bottom: height - 42 };
   const across = { ...axis, range: extent(axis.edges) };
@@ -130,7 +130,7 @@ function drawCurve(canvas, title, label, axis, { center, lower, upper, truth, ou
     trace([...path(upper, run), ...path(lower, run).reverse()]);
     pen.fill();
   }
-  for (const [values, strokeStyle, dashes] of [[center, BLUE, [4, 3]], [truth, INK, []]]) {
+  for (const [values, strokeStyle, dashes] of [[prediction, GREEN, []], [center, BLUE, [4, 3]], [truth, INK, []]]) {
     Object.assign(pen, { strokeStyle, lineWidth: 1.3 }).setLineDash(dashes);
     for (const run of runs(count, (k) => !Number.isNaN(values[k]))) {
       trace(path(values, run));
@@ -145,36 +145,42 @@ function drawCurve(canvas, title, label, axis, { center, lower, upper, truth, ou
 function drawMap(canvas, title, view, values, colours, range, outside = null) {
   const [rows, columns] = view.axes, width = canvas.clientWidth;
   const across = { ...columns, range: extent(columns.edges) }, up = { ...rows, range: extent(rows.edges) };
-  const left = 26 + widest(ticks(up.range, 4, rows.dates)), bar = ticks(range, 4);
+  const solid = view.mesh?.sides.length > 1;
+  const left = solid ? 4 : 26 + widest(ticks(up.range, 4, rows.dates)), bar = ticks(range, 4);
   const room = width - left - 26 - Math.max(45, widest(bar));
   const depth = Math.max(90, Math.min(340, room / (view.aspect ?? (view.wide ? 6 : 1.15))));
   const box = { left, right: left + Math.min(room, depth * (view.aspect ?? Infinity)), top: 28, bottom: 28 + depth };
-  const pen = surface(canvas, box.bottom + 42), density = canvas.width / width;
+  const pen = surface(canvas, box.bottom + (solid ? 12 : 42));
   across.at = scale(across.range, box.left, box.right);
   up.at = scale(up.range, box.bottom, box.top);
-  // On whole device pixels, so that no seams show between cells.
-  const [xs, ys] = [across, up].map((axis) => axis.edges.map((edge) => Math.round(axis.at(edge) * density) / density));
-  const paints = colours.map((colour) => `rgb(${colour})`), shade = scale(range, 0, paints.length - 1);
-  const paint = (k, style, least) => {
-    const row = Math.floor(k / columns.places.length), column = k % columns.places.length;
-    const sides = [xs[column + 1] - xs[column], ys[row + 1] - ys[row]];
-    pen.fillStyle = style;
-    pen.fillRect(xs[column], ys[row], ...sides.map((side) => (Math.abs(side) < least ? least : side)));
-  };
-  values.forEach((value, k) => {
-    paint(k, Number.isNaN(value) ? MASKED : paints[Math.max(0, Math.min(paints.length - 1, Math.round(shade(value))))], 0);
-  });
-  outside?.forEach((out, k) => out && paint(k, "#000", 3));
-  frame(pen, box, title, across, { ...up, marks: ticks(up.range, Math.min(5, depth / 35), rows.dates) });
-  paints.forEach((style, k) => {
-    pen.fillStyle = style;
-    pen.fillRect(box.right + 8, box.bottom - ((k + 1) / paints.length) * depth, 10, depth / paints.length + 1);
+  const shade = scale(range, 0, colours.length - 1);
+  const colour = (value) => (Number.isNaN(value) ? [189, 189, 189] : colours[Math.max(0, Math.min(colours.length - 1, Math.round(shade(value))))]);
+  (view.mesh ? paintMesh : paintCells)(pen, view, across, up, values, colour, outside);
+  if (solid) write(pen, title, box.left, 10, "left", INK, width - box.left, true);
+  else frame(pen, box, title, across, { ...up, marks: ticks(up.range, Math.min(5, depth / 35), rows.dates) });
+  colours.forEach((rgb, k) => {
+    pen.fillStyle = `rgb(${rgb})`;
+    pen.fillRect(box.right + 8, box.bottom - ((k + 1) / colours.length) * depth, 10, depth / colours.length + 1);
   });
   for (const [value, label] of bar) write(pen, label, box.right + 23, scale(range, box.bottom, box.top)(value), "left");
 }
 
+function paintCells(pen, view, across, up, values, colour, outside) {
+  // On whole device pixels, so that no seams show between cells.
+  const density = pen.canvas.width / pen.canvas.clientWidth;
+  const [xs, ys] = [across, up].map((axis) => axis.edges.map((edge) => Math.round(axis.at(edge) * density) / density));
+  const paint = (k, style, least) => {
+    const row = Math.floor(k / across.places.length), column = k % across.places.length;
+    const sides = [xs[column + 1] - xs[column], ys[row + 1] - ys[row]];
+    pen.fillStyle = style;
+    pen.fillRect(xs[column], ys[row], ...sides.map((side) => (Math.abs(side) < least ? least : side)));
+  };
+  values.forEach((value, k) => paint(k, `rgb(${colour(value)})`, 0));
+  outside?.forEach((out, k) => out && paint(k, "#000", 3));
+}
+
 /** One row for each output, on a scale of its own that spans `ranges[k]`. */
-function drawOutputs(canvas, view, { center, lower, upper, truth, outside }, ranges) {
+function drawOutputs(canvas, view, { prediction, center, lower, upper, truth, outside }, ranges) {
   const pen = surface(canvas, 68 * center.length), width = Math.min(canvas.clientWidth, 720);
   view.axes[0].names.forEach((name, k) => {
     const y = 68 * k + 34, x = scale(ranges[k], 4, width - 4), step = (ranges[k][1] - ranges[k][0]) / 100;
@@ -186,6 +192,8 @@ function drawOutputs(canvas, view, { center, lower, upper, truth, outside }, ran
     pen.fillRect(x(lower[k]), y - 9, Math.max(1, x(upper[k]) - x(lower[k])), 19);
     pen.fillStyle = BLUE;
     pen.fillRect(x(center[k]) - 1, y - 9, 2, 19);
+    pen.fillStyle = GREEN;
+    pen.fillRect(x(prediction[k]) - 1, y - 13, 2, 27);
     const bounds = `${numeral(lower[k], step)} to ${numeral(upper[k], step)}`, half = 3.75 * bounds.length;
     write(pen, bounds, Math.max(half, Math.min(width - half, x((lower[k] + upper[k]) / 2))), y + 19, "center");
     if (Number.isNaN(truth[k])) return write(pen, "truth missing", width, y - 22, "right");
