@@ -90,6 +90,7 @@ def test_every_coordinate_along_the_samples_is_compared(truth, prediction, messa
         paired(truth, prediction)
 
 
+@pytest.mark.filterwarnings("error")
 def test_coordinates_that_rightly_differ_pass():
     tagged = GRID.assign_coords(re=("time", [1, 2, 3]), forecast_reference_time=("time", DAYS))
     earlier = tagged.assign_coords(forecast_reference_time=("time", DAYS - pd.Timedelta(days=1)))
@@ -132,7 +133,7 @@ def test_the_nearest_cell_is_found_on_a_curvilinear_grid():
 
     assert nearest(z=14, TLAT=1.8, TLONG=1.2) == (1, 1, 3)
     assert nearest(z=5, lat=2.2, lon=-0.3) == (0, 2, 1)
-    with pytest.raises(InputError, match="off the grid, whose nearest cell is at TLAT=2.9"):
+    with pytest.raises(InputError, match=r"off the grid, whose nearest cell is at TLAT=2\.9"):
         nearest(z=5, TLAT=9, TLONG=2)
     with pytest.raises(InputError, match="do not name one cell"):
         nearest(z=5, TLAT=1)

@@ -112,7 +112,7 @@ def test_cell_bounds_are_no_part_of_the_field():
         (AIR.assign_coords(lon=1.7e9 + np.arange(3) / 2), AIR.assign_coords(lon=1.7e9 + np.arange(1, 4) / 2), "'lon'"),
         (AIR.assign_coords(lon=[1e-9, 1e-8, 1]), AIR.assign_coords(lon=[2e-9, 1e-8, 1]), "2e-09"),
         (AIR, AIR.isel(lat=[0, 1]), "2 values along 'lat', but y_true has 3"),
-        (AIR, AIR.rename(lat="y"), "rename"),
+        (AIR, AIR.rename(lon="x"), "rename"),
         (AIR, AIR.isel(time=0), "expand_dims"),
         (AIR, AIR.expand_dims(member=2, axis=1), "Only y_pred has 'member'"),
         (AIR, AIR.assign_attrs(units="degC"), "'degC', but y_true is in 'K'"),

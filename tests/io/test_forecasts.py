@@ -11,6 +11,8 @@ import zonoform as zf
 from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.io.forecasts.pairing import pair_forecast
 
+pytestmark = pytest.mark.filterwarnings("error::zonoform.errors.GuaranteeWarning")
+
 DAYS = pd.date_range("2020-01-01", periods=12)
 OBSERVED = xr.DataArray(np.arange(12.0)[:, None] + [0, 0.5], {"time": DAYS, "x": [0, 1]}, name="u")
 NOISE = np.random.default_rng(0).normal(size=(4, 3, 2, 2))
@@ -115,6 +117,17 @@ def test_what_the_truth_has_too_stays_an_axis_of_the_field():
     assert paired.scale is None
     np.testing.assert_array_equal(paired.y_true, NOISE + 1)
     np.testing.assert_array_equal(paired.y_pred, NOISE)
+
+
+def test_a_truth_with_leads_of_its_own_is_picked_alike():
+    forecast = FORECAST.isel(member=0, drop=True).rename(init="time", lead="step")
+    y_true, y_pred, _ = pair_forecast(forecast[1:] + 1, forecast, select={"lead": "3d"})
+    np.testing.assert_array_equal(y_true, NOISE[1:, 0, 1] + 1)
+    np.testing.assert_array_equal(y_pred, NOISE[1:, 0, 1])
+
+
+def test_a_lead_axis_of_length_one_counts():
+    assert days_of(pair_forecast(OBSERVED, FORECAST.isel(member=0, lead=[1]))) == [[3], [6], [9]]
 
 
 def test_doubtful_pairings_are_warned_of():

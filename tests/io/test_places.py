@@ -12,6 +12,8 @@ from zonoform.fields.layout import Layout
 from zonoform.fields.rows import match_samples
 from zonoform.io.formats.names import by_value, distinctions, first_gap
 
+pytestmark = pytest.mark.filterwarnings("error::zonoform.errors.GuaranteeWarning")
+
 
 @pytest.fixture(autouse=True)
 def _in_folder(tmp_path, monkeypatch):

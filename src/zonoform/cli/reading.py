@@ -33,14 +33,16 @@ class Reading(Forecast, Dialect, Choice):
                 _warn_of_copies(files, settings)
             ranges = {role: settings[role].pop("samples", None) for role in files}
             arrays = self._whole(files, settings, model)
-            spread = self._find_forecast(arrays, model, "sample_axis" in settings["prediction"])
+            lacks_scale = model is not None and "scale" in model.describe()["needs"] and "scale" not in files
+            spread = self._find_forecast(arrays, model, "sample_axis" in settings["prediction"], lacks_scale)
             for role, taken in ranges.items():
                 arrays[role] = arrays[role] if taken is None else take_range(arrays[role], taken, role)
-            needs_scale = self.spread if model is None else "scale" in model.describe()["needs"]
-            if needs_scale and spread is not None and "scale" in specs and "scale" not in files:
+            if spread is not None and (
+                lacks_scale or (model is None and self.spread and specs.get("scale", "") is None)
+            ):
                 note("The spread of the members is the scale.")
                 arrays["scale"] = spread.isel({sample_dim(spread): ranges["prediction"] or slice(None)})
-            elif needs_scale and model is not None and "scale" not in files:
+            elif lacks_scale:
                 raise Refusal(
                     "This model was calibrated with --scale or on the spread of an ensemble, so every sample needs "
                     "it. Give --scale FILE, or a prediction with its members."
@@ -70,15 +72,18 @@ class Reading(Forecast, Dialect, Choice):
             arrays[role] = array
         return arrays
 
-    def _find_forecast(self, arrays: dict[str, Any], model: Any, axis_given: bool) -> Any:
+    def _find_forecast(self, arrays: dict[str, Any], model: Any, axis_given: bool, lacks_scale: bool) -> Any:
         """Apply --select to `arrays`, and make predictions of a forecast. Gives the spread of any members."""
         from zonoform.io.forecasts.axes import Axes, as_predictions, field_sizes, with_valid_times
 
         axes = Axes(self.start_axis, self.lead_axis, self.member_axis, self.lead_unit)
         samples = sample_dim(arrays["prediction"]) if axis_given else None
+        if "truth" in arrays:
+            arrays["truth"] = Axes().marked(arrays["truth"])
         arrays |= selected(arrays | {"prediction": axes.marked(arrays["prediction"])}, self.select or ())
         field = field_sizes(arrays["truth"]) if "truth" in arrays else _field_of(model)
-        arrays["prediction"], spread = as_predictions(arrays["prediction"], field, note, samples)
+        ensemble = lacks_scale or self.member_axis is not None
+        arrays["prediction"], spread = as_predictions(arrays["prediction"], field, note, samples, ensemble=ensemble)
         if "truth" not in arrays:
             arrays["prediction"] = with_valid_times(arrays["prediction"])
         return spread
@@ -128,18 +133,24 @@ def is_table(spec: str) -> bool:
 
 
 def _field_of(model: Any) -> dict[Hashable, int]:
-    first = model.describe()["variables"][0]
-    dims = first["dims"] or [f"dim_{axis + 1}" for axis in range(len(first["shape"]))]
-    return dict(zip(dims, first["shape"], strict=True))
+    described = model.describe()["variables"]
+    return {(v["dims"] or range(len(v["shape"])))[axis]: n for v in described for axis, n in enumerate(v["shape"])}
 
 
 def _other_sample_dim(array: Any, role: str, field: set[str], earlier: Mapping[str, Any]) -> str | None:
     """The axis that counts the samples, where names show that it is not the first, as in `(lat, lon, time)`."""
+    from zonoform.fields.roles import meaning
+
     first, *others = (dim if not re.search(r"(^|_)dim_\d+$", dim) else None for dim in variables(array)[0].dims)
     if role == "inputs":
         found = {sample_dim(earlier["prediction"])} & set(others)
     else:
-        found = set(others) - field if first in field else set()
+        known = {meaning(dim) for dim in field}
+        found = (
+            {dim for dim in others if dim is None or meaning(dim) not in known}
+            if meaning(first or "") in known
+            else set()
+        )
     return found.pop() if len(found) == 1 else None
 
 

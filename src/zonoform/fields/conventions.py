@@ -25,6 +25,9 @@ def synonyms(variables: Segments, expected: Coordinates, arrays: Segments, found
         return {} if given == wanted else {given[0]: wanted[0]}
     taken, own = {*ours, *expected}, {*theirs, *found}
     names = _alike(_meanings(set(ours) - own, expected), _meanings(set(theirs) - taken, found))
+    only_ours, only_theirs = set(wanted) - set(given), set(given) - set(wanted)
+    if len(arrays) == len(only_ours) == len(only_theirs) == 1 and COLUMN in only_ours | only_theirs:
+        names[only_theirs.pop()] = only_ours.pop()
     left, right = set(expected) - own - set(ours), set(found) - taken - set(theirs)
     return names | _alike(_meanings(left, expected), _meanings(right, found))
 

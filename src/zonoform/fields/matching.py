@@ -161,6 +161,8 @@ def _pair_stems(wanted: Sequence[object], given: Sequence[object]) -> list[int] 
 
 
 def _check_dimensions(wanted: Segment, expected: Coordinates, given: Segment, found: Coordinates, names: Names) -> None:
+    if wanted.dims is None and not wanted.shape and given.dims:
+        wanted = replace(wanted, dims=())
     if wanted.dims is None or given.dims is None or set(wanted.dims) == set(given.dims):
         return
     cause = f"{names[1]} has the field dimensions {given.dims}, but {names[0]} has {wanted.dims}."

@@ -36,9 +36,8 @@ def comparable(key: str, wanted: Coordinate, given: Coordinate) -> tuple[Array, 
     if len(numeric) == 2 and LONGITUDE in (direction(key, wanted.units), direction(key, given.units)):
         turned = on_one_turn(first), on_one_turn(second)
         # Where both lie on the same turn, messages show the files' own numbers.
-        if not np.array_equal(
-            *(np.unique(np.round((t - v) / 360)) for t, v in zip(turned, (first, second), strict=True))
-        ):
+        turns = [np.unique(np.round((t - v) / 360)) for t, v in zip(turned, (first, second), strict=True)]
+        if not np.array_equal(turns[0], turns[1], equal_nan=True):
             return turned
     if len(numeric) == 1 and "m" in (first.dtype.kind, second.dtype.kind) and time_unit(numeric[0].units) in SECONDS:
         spans = as_spans(numeric[0].values, str(time_unit(numeric[0].units)))

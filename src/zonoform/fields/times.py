@@ -90,9 +90,10 @@ def valid_times(data: Any, samples: Hashable) -> Times | None:
     # Of `time` and `valid_time` that both claim to be the valid time, the second was added for a reason.
     valid = sorted(along(with_role(data, VALID)), key=lambda key: (-data[key].ndim, role(key) != VALID))
     starts, unmarked = along(with_role(data, START)), along([*dated, *with_role(data, TIME)])
+    unmarked = [key for key in unmarked if key not in starts]
     if not valid and lead is not None and (starts or (unmarked and leads)):
         return _start_plus_lead(data, (starts or unmarked)[0], lead, samples)
-    if (key := next(iter(valid or starts or unmarked), None)) is None:
+    if (key := next(iter(valid or unmarked or starts), None)) is None:
         return None
     values = data[key].variable.to_base_variable()
     values = values.set_dims({dim: data.sizes[dim] for dim in dict.fromkeys([*values.dims, *leads])})

@@ -11,6 +11,7 @@ from zonoform.fields.roles import LEAD, MEMBER, START, TIME, VALID, meaning
 from zonoform.fields.times import holds_dates, lead_of, time_unit, valid_times, with_role
 from zonoform.io.forecasts.derived import Recipe, arrays_of, rebuilt
 from zonoform.io.formats.base import Notify
+from zonoform.io.formats.matches import as_rollouts
 from zonoform.io.formats.spec import listing
 
 #: The length of each axis of a field, by its name.
@@ -43,12 +44,9 @@ class Axes:
             forecast = _with_attributes(forecast, key, standard_name=standard_name)
         if (lead := lead_of(forecast)) in forecast.dims and not with_role(forecast, START):
             # Beside an axis of leads, a plain `time` is the start. It stays so once one lead is picked.
-            for key in with_role(forecast, TIME)[:1]:
-                forecast = (
-                    _with_attributes(forecast, key, standard_name="forecast_reference_time")
-                    if key in forecast.coords
-                    else forecast
-                )
+            times = [key for key in with_role(forecast, TIME) if key in forecast.coords]
+            if times and lead not in forecast[times[0]].dims:
+                forecast = _with_attributes(forecast, times[0], standard_name="forecast_reference_time")
         if self.lead_unit is None:
             return forecast
         if (unit := time_unit(self.lead_unit)) is None:
@@ -77,45 +75,71 @@ def with_coordinates(data: Any, coords: Mapping[Hashable, Any]) -> Any:
 
 
 def field_sizes(data: Any) -> Sizes:
-    """The axes after the first, of the first array of `data`."""
-    return dict(list(arrays_of(data)[0].sizes.items())[1:])
+    """The axes after the first, of all arrays of `data`."""
+    return {dim: n for array in arrays_of(data) for dim, n in list(array.sizes.items())[1:]}
 
 
 def is_plain(forecast: Any, field: Sizes) -> bool:
-    """Whether all axes but the first are those of `field`, so that none can be a member or a lead in disguise."""
-    own, wanted = ({dim: n for dim, n in sizes.items() if n > 1} for sizes in (field_sizes(forecast), field))
-    by_position = any("dim_" in str(dim) or dim in ("row", "column") for dim in wanted)
-    return len(own) == len(wanted) and (by_position or _meanings(own) == _meanings(wanted))
+    """Whether it has as many axes after the first as `field`, so that none is left for members or leads."""
+    return sum(n > 1 for n in field_sizes(forecast).values()) == sum(n > 1 for n in field.values())
 
 
-def _meanings(sizes: Sizes) -> set[str]:
-    return {meaning(str(dim)) for dim in sizes}
+def _with_starts(forecast: Any, field: Sizes | None, notify: Notify) -> Any:
+    """One forecast alone as one sample. It has its start as a single value, or only the dates that it is for."""
+    lead = lead_of(forecast)
+    dated = [dim for dim in forecast.dims if holds_dates(forecast[dim].variable)]
+    start = next((key for key in with_role(forecast, START) if not forecast[key].ndim), None)
+    rest = {dim: n for dim, n in forecast.sizes.items() if dim not in with_role(forecast, MEMBER) and n > 1}
+    if field is not None and len(rest) != sum(n > 1 for n in field.values()):
+        return forecast
+    if lead in forecast.dims and start is not None:
+        return _first(forecast, start)
+    leads = [n for dim, n in (field or {}).items() if meaning(str(dim)) == LEAD]
+    if lead in forecast.dims or len(dated) != 1 or leads != [forecast.sizes[dated[0]]]:
+        return forecast
+    if forecast.sizes.get("sample") != 1:
+        forecast = _first(forecast, "sample")
+    coords = {key: c.variable.to_base_variable() for key, c in forecast.coords.items()}
+    coords |= {key: coords[key].set_dims(("sample", *coords[key].dims)) for key in (*dated, start) if key is not None}
+    coords, dims = as_rollouts(coords, ("sample", str(dated[0])), "the forecast", notify)
+
+    def change(variable: Any) -> Any:
+        variable = variable.copy(deep=False)
+        variable.dims = tuple(dims[1] if dim == dated[0] else dim for dim in variable.dims)
+        return variable
+
+    return rebuilt(forecast, change, dict(coords.items()))
+
+
+def _first(forecast: Any, dim: Hashable) -> Any:
+    result = forecast.expand_dims(dim)
+    result.encoding = dict(forecast.encoding)
+    return result
 
 
 def as_predictions(
-    forecast: Any, field: Sizes | None, notify: Notify, samples: Hashable | None = None
+    forecast: Any, field: Sizes | None, notify: Notify, samples: Hashable | None = None, *, ensemble: bool = False
 ) -> tuple[Any, Any]:
     """The forecast, or the mean of its members, with the samples first; and their spread, or None.
 
-    `field` is that of the truth or of a model, if there is one. An axis that it has is left as it is.
+    `field` is that of the truth or of a model, if there is one. An axis that it has is left as it is. Members along the
+    first axis may be meant as samples, unless this is known to be an `ensemble`.
     """
-    dims = arrays_of(forecast)[0].dims
-    others = [dim for dim in dims if dim not in (field or ())]
-    if not others or (field is not None and is_plain(forecast, field)):
+    # A pattern with one match cannot show that each has dates of its own.
+    if samples is None and forecast.sizes.get("sample") == 1 and lead_of(forecast) is None:
+        forecast = _with_starts(forecast, field, notify)
+    if field is not None and is_plain(forecast, field) and not ensemble:
         return forecast, None
+    forecast = _with_starts(forecast, field, notify) if samples is None else forecast
+    dims, known = arrays_of(forecast)[0].dims, {meaning(str(dim)) for dim in field or ()}
+    others = [dim for dim in dims if meaning(str(dim)) not in known]
     members = next((dim for dim in with_role(forecast, MEMBER) if dim in others and dim != samples), None)
-    others = [
-        dim for dim in others if dim != members and dim != lead_of(forecast) and dim not in with_role(forecast, LEAD)
-    ]
+    others = [dim for dim in others if dim not in (members, lead_of(forecast), *with_role(forecast, LEAD))]
     if samples is None:
         dated = [dim for dim in others if holds_dates(forecast[dim].variable)]
         samples = next((dim for dim in (*with_role(forecast, START), *dated, *others) if dim in others), None)
     if samples is None:
-        # One forecast alone has its start as a single value, if at all.
-        start = next((key for key in with_role(forecast, START) if not forecast[key].ndim), None)
-        if start is None:
-            return forecast, None
-        forecast, samples = forecast.expand_dims(start), start
+        return forecast, None
     coords = {key: c.variable for key, c in forecast.coords.items() if members not in c.dims}
 
     def reduced(statistic: Any) -> Any:

@@ -85,10 +85,13 @@ def pair_forecast(
             raise InputError(f"{name} is a {type(data).__name__}, which has no dates. Pass a DataArray or a Dataset.")
     notify = notify or ignore
     arrays["forecast"] = Axes(start_axis, lead_axis, member_axis, lead_unit).marked(forecast)
+    if observations is not None:
+        arrays["observations"] = Axes().marked(observations)
     for key, value in (select or {}).items():
         arrays = select_all(arrays, key, value, notify)
     truth = arrays.get("observations")
-    y_pred, scale = as_predictions(arrays["forecast"], None if truth is None else field_sizes(truth), notify)
+    field = None if truth is None else field_sizes(truth)
+    y_pred, scale = as_predictions(arrays["forecast"], field, notify, ensemble=member_axis is not None)
     if truth is not None:
         truth, y_pred, kept = verified(truth, y_pred, notify)
         scale = scale if scale is None or kept is None else take_samples(scale, kept)

@@ -28,17 +28,22 @@ def verified(truth: Any, predictions: Any, notify: Notify) -> tuple[Any, Any, In
     plain = is_plain(predictions, field_sizes(truth))
     try:
         seen, due = valid_times(truth, times), valid_times(predictions, samples)
-    except InputError:
-        if plain and _same_labels(truth, predictions):
-            return truth, predictions, None
-        raise
+    except InputError as error:
+        if not plain or (lead_of(truth) is None and not (times == samples and _same_labels(truth, predictions))):
+            raise
+        if lead_of(truth) is None:
+            cause = f"The samples were paired by their {times!r} labels. {error.cause}"
+            warnings.warn(GuaranteeWarning(cause, error.remedy, shell=error.shell_remedy), stacklevel=3)
+        return truth, predictions, None
     if seen is None or due is None or seen.values.shape[1:] not in ((), due.values.shape[1:]):
         return truth, predictions, None
     gathering = due.values.ndim > seen.values.ndim
     own_labels = (seen.source, due.source) == (times, samples)
     # Numbers that merely count, such as the steps of a table, do not show that the samples are the same.
     counted = own_labels and not holds_dates(due.values)
-    if (gathering and plain) or (counted and not role(times) == role(samples) == TIME):
+    if _same_labels(truth, predictions) and not own_labels and np.array_equal(seen.values, due.values):
+        return truth, predictions, None
+    if (gathering and plain and due.values.shape[1] > 1) or (counted and not role(times) == role(samples) == TIME):
         return truth, predictions, None
     if own_labels and not gathering:
         _doubt_unmarked_start(predictions, truth, due)

@@ -46,8 +46,8 @@ def read_arrays(spec: Spec, title: str, sample_axis: int | str | None, notify: N
             many = many or any(isinstance(found, list) for found in chosen.values())
             groups = {key: found if isinstance(found, list) else [found] for key, found in chosen.items()}
             finder = Finder(reader, {stored.name for group in groups.values() for stored in group})
-            for key, group in groups.items():
-                parts.setdefault(key, []).extend(_part(finder, stored, keep_values=not many) for stored in group)
+            for key, found in groups.items():
+                parts.setdefault(key, []).extend(_part(finder, stored, keep_values=not many) for stored in found)
     arrays = {}
     for key, group in parts.items():
         arrays[key] = _join(group, title, sample_axis, notify) if many else _single(group[0], sample_axis)

@@ -41,7 +41,8 @@ def _with_stamps(names: Sequence[str]) -> list[str]:
     texts = [name.casefold() for name in names]
     for pattern in _DATES:
         with suppress(ValueError):
-            texts = [re.sub(pattern, _stamp, text) for text in texts]
+            if len({len(re.findall(pattern, text)) for text in texts}) == 1:
+                texts = [re.sub(pattern, _stamp, text) for text in texts]
     clock = r"(?<!\d)([12]\d{7})t(\d\d)(?:[-_:]?(\d\d))?(?:[-_:]?(\d\d))?(?!\d)"
     return [re.sub(clock, lambda found: "".join(found.groups("")), text) for text in texts]
 
