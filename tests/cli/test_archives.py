@@ -61,11 +61,12 @@ def test_one_forecast_a_file_is_one_sample(cli, archive, truth):
     np.testing.assert_allclose(lower, archive[0].values[np.arange(5, 11)[:, None] + [0, 1, 2]], atol=5)
 
 
-def test_one_new_forecast_needs_no_axis_of_starts(cli, archive):
-    cli("calibrate o.nc f.nc --method band -o m.zf")
+@pytest.mark.parametrize(("option", "days"), [("", slice(8, 11)), ("--select lead=2", 9)])
+def test_one_new_forecast_needs_no_axis_of_starts(cli, archive, option, days):
+    cli(f"calibrate o.nc f.nc --method band -o m.zf {option}")
     archive[1].isel(init=7).to_netcdf("new.nc")
-    cli("predict m.zf new.nc -o b.nc")
-    np.testing.assert_allclose(zf.read("b.nc:center"), archive[0].values[None, 8:11], atol=0.1)
+    cli(f"predict m.zf new.nc -o b.nc {option}")
+    np.testing.assert_allclose(zf.read("b.nc:center"), archive[0].values[None, days], atol=0.1)
 
 
 def test_a_stale_valid_range_can_be_ignored(cli, archive):

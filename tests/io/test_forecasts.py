@@ -137,7 +137,7 @@ def test_doubtful_pairings_are_warned_of():
     ahead = OBSERVED.assign_coords(step=np.timedelta64(2, "D"))
     with pytest.warns(GuaranteeWarning, match="start_axis='time'"):
         assert days_of(pair_forecast(OBSERVED, ahead)) == list(range(12))
-    with pytest.warns(GuaranteeWarning, match="same 'time' labels"):
+    with pytest.warns(GuaranteeWarning, match="not the same valid times"):
         assert days_of(pair_forecast(OBSERVED, ahead, start_axis="time")) == list(range(2, 12))
 
 

@@ -16,10 +16,15 @@ def open_model(
 ) -> "FieldConformalizer":
     """The model at `path`, once it is clear that it can make this promise and that `specs` has what it needs."""
     from zonoform.calibration.ranks import conformal_rank
+    from zonoform.models.conformalizer import FieldConformalizer
     from zonoform.models.loading import load
 
     with about_files():
         model = load(path)
+    if not isinstance(model, FieldConformalizer):
+        raise Refusal(
+            f"{path} is an online model, which this command does not take. Make one with `zonoform calibrate`."
+        )
     facts = model.describe()
     if not (count := facts["calibration_samples"]):
         raise Refusal(f"{path} was saved before it was calibrated. Make a model with `zonoform calibrate`.")

@@ -50,7 +50,7 @@ def _remedy(dims: tuple[str, ...], known: Coordinates) -> str:
     if dims and set(dims) <= set(known):
         return f"Give exactly {', '.join(dims)}"
     if dims and {dim for c in known.values() for dim in c.dims} == set(dims):
-        return f"Give indices, or a position in {', '.join(known)}"
+        return f"Give indices, or a position along all of {', '.join(dims)}, in the coordinates {', '.join(known)}"
     return "Give indices"
 
 

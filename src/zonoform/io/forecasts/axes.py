@@ -92,7 +92,7 @@ def _with_starts(forecast: Any, field: Sizes | None, notify: Notify) -> Any:
     rest = {dim: n for dim, n in forecast.sizes.items() if dim not in with_role(forecast, MEMBER) and n > 1}
     if field is not None and len(rest) != sum(n > 1 for n in field.values()):
         return forecast
-    if lead in forecast.dims and start is not None:
+    if start is not None and not dated:
         return _first(forecast, start)
     leads = [n for dim, n in (field or {}).items() if meaning(str(dim)) == LEAD]
     if lead in forecast.dims or len(dated) != 1 or leads != [forecast.sizes[dated[0]]]:

@@ -65,8 +65,8 @@ def verified(truth: Any, predictions: Any, notify: Notify) -> tuple[Any, Any, In
         )
     if not gathering and not as_given and _same_labels(truth, predictions):
         cause = (
-            f"The truth has the same {times!r} labels as the forecasts, but those are not when the forecasts are "
-            f"valid. They were paired by valid time ({due.source})."
+            "The truth and the forecasts have the same samples by label or by count, but not the same valid times. "
+            f"They were paired by valid time ({due.source})."
         )
         remedy = f"{_BY_POSITION} pass them to the model as they are."
         shell = f"{_BY_POSITION} add --by-position samples."
