@@ -37,7 +37,8 @@ def _save(folder, kind, values):
 
         group = zarr.open_group(path, mode="w", zarr_format=2 if kind == "zarr-2" else 3)
         shards = (4,) * values.ndim if kind == "zarr-sharded" else None
-        group.create_array("u", data=values, chunks=(2,) * values.ndim, shards=shards)
+        layout = {"chunks": (2,) * values.ndim, "shards": shards}
+        group.create_array("u", shape=values.shape, dtype=values.dtype, **layout)[...] = values
     elif kind == "mat-73":
 
         def fill(file):

@@ -103,7 +103,7 @@ def labelled(field):
     return xr.Dataset({"u": (dims, field, {"units": "K"}), "p": (("lon", "time"), field[:, 0].T)}, coords)
 
 
-@pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning")
+@pytest.mark.filterwarnings("ignore:.*Zarr.* specification")
 @pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC", 2, 3])
 def test_files_written_by_xarray(form, labelled, tmp_path):
     encoding = {"u": {"_FillValue": -999.0}}

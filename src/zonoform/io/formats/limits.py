@@ -69,7 +69,7 @@ def reading(what: object) -> Iterator[None]:
             ) from error
         if re.search(r"(?i)required filter|undefined filter|find plugin|open directory", str(error)):
             raise InputError(f"{what} is compressed with an HDF5 filter that is not installed. {GET_FILTER}") from error
-        if isinstance(error, NotImplementedError | ImportError):
+        if isinstance(error, NotImplementedError | ImportError) or "is not supported" in cause:
             raise InputError(f"{what} uses a feature that is not read here: {cause}. Save it plainly.") from error
         # Parsers meet damage with anything from KeyError to zlib.error.
         raise damaged(what, cause) from error
