@@ -51,12 +51,13 @@ def labelled(values: list[np.ndarray]) -> xr.DataArray:
 def main(samples: int, output: Path) -> dict[str, float]:
     rng = np.random.default_rng(0)
     known, new = draw_designs(samples, rng), draw_designs(samples, rng)
-    model = zf.FieldConformalizer().fit_conformalize(solver(known, rng), fast_model(known), known)
+    model = zf.FieldConformalizer(quantities={"peak": zf.quantities.maximum()})
+    model.fit_conformalize(solver(known, rng), fast_model(known), known)
 
-    # The set holds the whole curve, so it bounds the peak wherever that lies.
+    # The declared peak has bounds of its own, which hold together with those of the whole curve.
     prediction = fast_model(new)
     sets = model.predict_set(prediction, new, confidence_level=CONFIDENCE)
-    verdicts = sets.check(upper=LIMIT)
+    verdicts = sets.check(upper=LIMIT, quantity="peak")
     safe, unsafe = verdicts == "within", verdicts == "beyond"
     print(f"Of {samples} new designs, {safe.sum()} stay below {LIMIT:g} °C and {unsafe.sum()} pass it.")
     print(f"The other {(verdicts == 'undecided').sum()} need the solver.")
@@ -73,6 +74,8 @@ def main(samples: int, output: Path) -> dict[str, float]:
     ax = plots.bands(sets, truth, sample=closest, levels=[CONFIDENCE])
     ax.plot(X, prediction[closest], ":", color="grey", label="fast model")
     ax.axhline(LIMIT, color="#d55e00", linewidth=1, label="limit")
+    hot = sets[closest].exceedance(LIMIT).possibly
+    ax.plot(X[hot], np.full(int(hot.sum()), LIMIT), color="#d55e00", linewidth=4, label="may be too hot")
     ax.legend(frameon=False)
     ax.figure.savefig(output / "peak_limit.png", dpi=150)
     plt.close(ax.figure)

@@ -11,7 +11,7 @@ from zonoform.blocks.batch import Batch, Query
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
 from zonoform.errors import InputError
-from zonoform.shapes.adaptive.method import AdaptiveHeldOutFit
+from zonoform.shapes.adaptive.method import FEWEST_RUNS, AdaptiveHeldOutFit
 from zonoform.shapes.adaptive.neighbors import choose_neighbors, fit_embeddings, joined_coordinates
 from zonoform.shapes.adaptive.scale_fit import Neighborhood, fit_scale, kept_neighbors
 from zonoform.shapes.adaptive.scale_model import SCALE_ROUNDING, ScaleFeatures, ScaleModel, absolute_float32
@@ -241,8 +241,10 @@ def _neighborhood(samples: Samples, place: Callable[[Batch], Region], rng: np.ra
         [STACK, STACK],
     )
     sizes = np.abs(residuals).mean(axis=0)
-    neighbors = choose_neighbors(embeddings, coordinates, residuals / np.where(sizes > 0, sizes, 1), kept)
-    return Neighborhood(neighbors, samples.rows, kept)
+    # Within a few runs, the other steps are all the neighbours that there are.
+    runs = numbers if FEWEST_RUNS <= (numbers := samples.runs()).max() + 1 < len(samples) else None
+    neighbors = choose_neighbors(embeddings, coordinates, residuals / np.where(sizes > 0, sizes, 1), kept, runs)
+    return Neighborhood(neighbors, samples.rows, kept, None, runs)
 
 
 def _fit_part(

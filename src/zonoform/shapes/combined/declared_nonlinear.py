@@ -69,13 +69,20 @@ class Gauge(Stored, tag="quantity-gauge"):
 
 @dataclass(frozen=True, eq=False)
 class Spread(Stored, tag="quantity-spread"):
-    """Where a quantity lies about its value at the set's centre: `shift` and `sides` weigh the gauge's features."""
+    """Where a quantity lies about its value at the set's centre.
+
+    Attributes:
+        shift: The weights of the gauge's signed features.
+        sides: What the scale is multiplied by below the centre, and above it.
+        guard: The share of the response to the cell bounds that is added to the scale.
+    """
 
     gauge: Gauge
     shift: Floats
     scale_weights: ScaleWeights
     sides: tuple[float, float]
     floor: float
+    guard: float
 
     def times(self, factor: float) -> "Spread":
         """With its scale multiplied."""
@@ -86,7 +93,8 @@ class Spread(Stored, tag="quantity-spread"):
         sizes, levels = self.gauge.sizes(read)
         scale = self.floor + self.gauge.unit * np.einsum("bf,bfm->bm", self.scale_weights.weights(levels), sizes)
         shift = self.gauge.unit * np.einsum("f,bfm->bm", self.shift, self.gauge.signed(read))
-        return Intervals(read[:, 0], shift, self.sides[0] * scale, self.sides[1] * scale)
+        guard = self.guard * self.gauge.unit * sizes[:, 1]
+        return Intervals(read[:, 0], shift, self.sides[0] * scale + guard, self.sides[1] * scale + guard)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,9 @@ _MOST_VALUES = 128
 # In samples' worth of evidence against a shift of the centre, and against the two sides having unequal scales.
 _RIDGES = (np.inf, 30.0, 3.0, 0.1)
 _EQUAL_SIDES = 10
+# A quantity is rarely off if it is so in a share of the samples between these.
+_RARELY = (0.04, 0.3)
+_GUARD = 0.25
 
 
 def fit_spread(
@@ -48,7 +51,7 @@ def fit_spread(
     shift, residuals = _fit_shift(gauge, read, residuals / unit, folds)
     sizes, levels = gauge.sizes(read)
     evidence = Evidence(levels, sizes.mean(axis=2), sizes, np.abs(residuals) + floor / unit)
-    spread = Spread(gauge, shift, fit_scale_weights(evidence, even_coverage), (1.0, 1.0), floor)
+    spread = Spread(gauge, shift, fit_scale_weights(evidence, even_coverage), (1.0, 1.0), floor, 0.0)
     if not statistic.scalar:
         # Many values a sample leave a few weights little to overfit, and the score is the largest over them all.
         def score(batch: Batch) -> Floats:
@@ -65,7 +68,7 @@ def fit_spread(
     scores = (np.abs(ratios) + floor / scales[:, 0]) / np.where(ratios < 0, *sides)
     if isinstance(statistic, FieldFunction):
         statistic = _witnessed(statistic, samples.subset(np.unique([truths.argmin(), truths.argmax()])), place)
-    return statistic, replace(spread, sides=sides), scores
+    return statistic, replace(spread, sides=sides, guard=_guard(read, truths)), scores
 
 
 def _filled(region: Region, batch: Batch) -> Floats:
@@ -106,6 +109,14 @@ def _huber(design: Floats, target: Floats, ridge: float) -> Floats:
         weighted = design.T * np.minimum(1, np.quantile(sizes, 0.9) / sizes)
         solution = np.linalg.solve(weighted @ design + ridge * values * np.eye(len(solution)), weighted @ target)
     return solution
+
+
+def _guard(read: Floats, truths: Floats) -> float:
+    """A quantity that is rarely off gets a scale near 0. Its few misses could then set the threshold for all parts."""
+    usual = np.abs(read[:, 3] - read[:, 2]).mean()
+    off = int((np.abs(truths - read[:, 0]) > 1e-5 * usual).sum())
+    at_most = (off + 1 + 2 * np.sqrt(off + 1)) / len(truths)
+    return _GUARD if at_most > _RARELY[0] and off < _RARELY[1] * len(truths) else 0.0
 
 
 def _sides(ratios: Floats) -> tuple[float, float]:

@@ -96,9 +96,7 @@ class Reduction(Statistic, tag="reduction"):
         elif self.kind == "fraction_above":
             lower, upper = (lower > self.level).astype(float), (upper > self.level).astype(float)
         low, high = self._reduce(query, lower), self._reduce(query, upper)
-        if self.kind == "rms":
-            return low * (1 - rounding), high * (1 + rounding)
-        if self.kind == "fraction_above" and not self.steps(query):
+        if self.kind in ("rms", "fraction_above") and not self.steps(query):
             return low * (1 - rounding), high * (1 + rounding)
         return low, high
 
@@ -230,7 +228,8 @@ class FieldFunction(Statistic, tag="field-function"):
     def response(self, query: Query, lower: Floats, upper: Floats) -> Bounds:
         # The corners of a set may lie where the function has no value, as with the logarithm of a density.
         with np.errstate(all="ignore"):
-            return self._each(query, lower), self._each(query, upper)
+            low = self._each(query, lower)
+            return low, low if upper is lower else self._each(query, upper)
 
     def call(self, grid: Grid, field: Floats) -> float:
         """The value for one flat field over the cells in use."""

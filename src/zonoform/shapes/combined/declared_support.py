@@ -1,6 +1,5 @@
 """The values that a quantity is taken of, and their weights, in terms that fit any grid or mesh."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,7 +60,10 @@ class Support(Stored, tag="support"):
 
     def pick(self, query: Query, fields: Floats) -> Floats:
         """The values `(b, places)` of fields `(b, cells)`."""
-        parts = fields[:, self.on(query)[0]]
+        cells = self.on(query)[0]
+        if not self.magnitude and cells.size == fields.shape[1]:
+            return fields
+        parts = np.take(fields, cells, axis=1)
         return _length(parts) if self.magnitude else parts[:, 0]
 
     def pick_bounds(self, query: Query, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -93,7 +95,7 @@ def _input_columns(query: Query, columns: tuple[int, ...], places: int) -> Float
             "pass it to predict_set, or give the weights themselves."
         )
     inputs, shape = np.nan_to_num(grid.expand(query.covariates["X"])), grid.shapes[0]
-    width = 1 if math.prod(shape) == places and set(columns) == {0} else (shape or (1,))[-1]
+    width = shape[-1] if len(shape) > 1 else 1
     if len(grid.shapes) > 1 or not all(-width <= column < width for column in columns):
         raise InputError(f"input_column{columns} does not fit X, which must be one array and has the shape {shape}.")
     chosen = inputs.reshape(len(inputs), -1, width)[:, :, list(columns)].reshape(len(inputs), -1)
