@@ -84,6 +84,12 @@ def test_each_stratum_has_the_threshold_that_it_would_have_alone_however_its_lab
         assert model.predict_set(np.zeros((2, 4)), strata=labels, reliability=0.9).threshold.tolist() == expected
 
 
+def test_input_p_values_are_those_of_the_stratum_or_else_the_largest():
+    model, far = calibrated(classes(49, 19)), np.full((2, 4), 100.0)
+    np.testing.assert_allclose(model.input_p_value(far, strata=["easy", "hard"]), [0.02, 0.05])
+    np.testing.assert_allclose(model.input_p_value(far), 0.05)
+
+
 def test_a_run_may_change_stratum_only_if_calibration_runs_do():
     data, new = rollouts([4] * 20), without(rollouts([4]), "y_true")
     with pytest.raises(zf.InputError, match="samples in several strata"):

@@ -79,6 +79,17 @@ def test_an_axis_of_time_gives_coverage_and_width_by_lead():
     np.testing.assert_allclose([row["mean_width"] for row in result.by_lead], widths, rtol=1e-3)
 
 
+def test_a_quantity_is_judged_on_the_samples_that_have_all_its_cells():
+    data = without(rollouts([1] * 200), "groups", "steps")
+    truth, prediction = data["y_true"], data["y_pred"]
+    truth[::4, 0] = np.nan
+    model = zf.FieldConformalizer("band", {"mean": zf.quantities.mean()}, missing="skip")
+    found = zf.evaluate(model.fit_conformalize(truth[:100], prediction[:100]), truth[100:], prediction[100:], None, 0.5)
+    (lower, upper), means = model.predict_set(prediction[100:], None, 0.5).quantity("mean"), truth[100:].mean(axis=1)
+    assert found.quantities["mean"]["samples"] == 75
+    assert found.quantities["mean"]["coverage"] == np.sum((lower <= means) & (means <= upper)) / 75
+
+
 def test_compare_keeps_runs_whole_and_counts_them():
     data = rollouts([5] * 80)
     step, whole = (zf.compare(**data, methods=["band"], whole_group=flag).loc["band"] for flag in (False, True))
@@ -92,7 +103,9 @@ def test_compare_keeps_runs_whole_and_counts_them():
 def test_a_wrapper_is_evaluated_and_compared_on_its_own_predictions():
     data = without(rollouts([1] * 200), "groups", "steps")
     X, y = data["y_pred"] / 2, data["y_true"]
-    wrapper = zf.ConformalSurrogate(lambda inputs: 2 * inputs, zf.FieldConformalizer("band")).fit_conformalize(X[:100], y[:100])
+    wrapper = zf.ConformalSurrogate(lambda inputs: 2 * inputs, zf.FieldConformalizer("band")).fit_conformalize(
+        X[:100], y[:100]
+    )
     expected = zf.evaluate(wrapper.conformalizer, y[100:], 2 * X[100:], X[100:])
     assert zf.evaluate(wrapper, X[100:], y[100:]).to_dict() == expected.to_dict()
     tables = zf.compare(wrapper, X, y, methods="band"), zf.compare(y, 2 * X, X, methods="band")

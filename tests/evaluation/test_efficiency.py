@@ -53,7 +53,8 @@ def test_neighbours_skip_masked_cells_and_measures_are_means_over_samples():
 @pytest.mark.parametrize("shape", [(), (1,)])
 def test_one_cell_has_no_pairs(shape):
     data = noise(30, shape)
-    found = zf.efficiency(zf.FieldConformalizer().fit_conformalize(data.truth, data.prediction).predict_set(data.truth))
+    model = zf.FieldConformalizer("band").fit_conformalize(data.truth, data.prediction)
+    found = zf.efficiency(model.predict_set(data.truth))
     assert (found.random_area, found.neighbor_area) == (None, None)
     assert found.log_volume == pytest.approx(np.log(found.mean_width))
 

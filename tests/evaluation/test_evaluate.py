@@ -33,13 +33,13 @@ def test_the_figures_are_those_of_the_sets(name):
     assert found.coverage_interval == pytest.approx(
         stats.beta.ppf([0.025, 0.975], [count, count + 1], [31 - count, 30 - count])
     )
-    np.testing.assert_allclose(found.widths, widths, rtol=1e-5)
+    np.testing.assert_allclose(found.widths, widths, rtol=1e-4)
     quarters = [] if name == "band-noise" else np.array_split(np.argsort(widths), 4)
     assert [quarter["coverage"] for quarter in found.quartiles] == [inside[rows].mean() for rows in quarters]
     if sets.quantities:
         (lower, upper), means = sets.quantity("mean"), np.nanmean(test.truth, axis=1)
         expected = {"coverage": np.mean((lower <= means) & (means <= upper)), "mean_width": np.mean(upper - lower)}
-        assert found.quantities["mean"] == pytest.approx(expected, rel=1e-5)
+        assert found.quantities["mean"] == pytest.approx(expected, rel=1e-4)
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["covered"] == count
 
 

@@ -17,7 +17,8 @@ from zonoform.errors import GuaranteeWarning
 def calibrator_for(scores: Floats, tolerance: float, samples: Samples) -> Calibrator:
     """The calibrator of `samples`, which have these `scores`."""
     groups, strata, steps = Labelling.of(samples, "groups"), Labelling.of(samples, "strata"), samples.label("steps")
-    grouped = groups and GroupCalibrator(scores, tolerance, groups, None if steps is None else steps.astype(float))
+    steps = None if steps is None else steps.astype(float)
+    grouped = None if groups is None else GroupCalibrator(scores, tolerance, groups, steps)
     if strata is not None:
         return StratumCalibrator(scores, tolerance, strata, grouped)
     return grouped or SplitCalibrator(scores, tolerance)
@@ -41,6 +42,14 @@ def with_fit_runs(calibrator: Calibrator, names: tuple[str, ...]) -> Calibrator:
         return calibrator
     grouped = replace(grouped, fit_runs=names)
     return replace(calibrator, pooled=grouped) if isinstance(calibrator, StratumCalibrator) else grouped
+
+
+def rescored(calibrator: Calibrator, scores: Floats, tolerance: float) -> Calibrator:
+    """The calibrator of the same samples, by another kind of score."""
+    other = replace(calibrator, scores=scores, tolerance=tolerance)
+    if isinstance(other, StratumCalibrator) and other.pooled is not None:
+        return replace(other, pooled=replace(other.pooled, scores=scores, tolerance=tolerance))
+    return other
 
 
 def shared_runs(earlier: tuple[str, ...], samples: Samples, use: str, harm: str) -> list[GuaranteeWarning]:

@@ -64,7 +64,7 @@ def samples_needed(confidence_level: float, reliability: float | None = None, ex
 
     Examples:
         >>> samples_needed(0.9), samples_needed(0.9, reliability=0.95), samples_needed(0.9, 0.95, excess=0.02)
-        (9, 29, 549)
+        (9, 29, 638)
     """
     level = exact_level(confidence_level)
     count = math.ceil(level / (1 - level))

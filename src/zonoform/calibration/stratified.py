@@ -88,6 +88,10 @@ class StratumCalibrator(Calibrator, tag="stratum-calibrator"):
         floor = self._floor(self.pooled is not None and self.pooled.whole)
         return values if floor is None else np.maximum(values, floor.p_values(scores, samples))
 
+    def largest_p_values(self, scores: Floats, samples: Samples) -> Floats:
+        """For samples whose stratum is not known: p-values that are valid whichever it is."""
+        return np.asarray(np.max([part.p_values(scores, samples) for part in self._parts.values()], axis=0))
+
     def promise(self, level: Level, event: str) -> str:
         sentence = (self.pooled or SplitCalibrator(self.scores, self.tolerance)).promise(level, event)
         if self._floor(level.whole_group) is not None:

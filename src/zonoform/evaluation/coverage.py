@@ -21,9 +21,7 @@ from zonoform.models.requests import requested
 from zonoform.models.surrogate import ConformalSurrogate, unwrapped
 from zonoform.prediction.batch_sets import BatchSets
 from zonoform.prediction.lazy_sets import LazySets
-from zonoform.shapes.base import deviations
-from zonoform.shapes.combined.declared import DeclaredShape
-from zonoform.shapes.enclosure import apply
+from zonoform.prediction.quantity_checks import quantity_checker
 
 __all__ = ["Evaluation", "evaluate", "evaluate_sets", "tested_sets"]
 
@@ -141,22 +139,14 @@ def evaluate_sets(sets: LazySets) -> Evaluation:
 
 def _measure(tested: LazySets, lead: LeadAxis | None) -> tuple[Array, ...]:
     """For each sample: its score, fingerprint, width, total width by variable; hit and width by quantity and lead."""
-    shape, grid = tested.predictor.shape, tested.predictor.domain.grid
-    matrices = [view.matrix for view in shape.views] if isinstance(shape, DeclaredShape) else []
-    bounders = [shape.bounder(matrix) for matrix in matrices]
+    grid, quantities = tested.predictor.domain.grid, quantity_checker(tested.predictor)
     edges = np.searchsorted(grid.variables(), np.arange(1, len(grid.shapes)))
 
     def step(sets: BatchSets) -> tuple[Array, ...]:
-        batch, region = sets.batch, sets.region
+        batch = sets.batch
         require_observed(batch)
         sums = np.column_stack([part.sum(axis=1) for part in np.split(sets.widths, edges, axis=1)])
-        held, spans = np.empty((len(batch), len(matrices)), bool), np.empty((len(batch), len(matrices)))
-        for k, (matrix, bounder) in enumerate(zip(matrices, bounders, strict=True)):
-            lower, upper = bounder(region, sets.thresholds)
-            values = apply(matrix, region.core + deviations(region, batch))
-            slack = shape.rounding * (upper - lower + np.abs(values))
-            held[:, k] = ((lower - slack <= values) & (values <= upper + slack)).all(axis=1)
-            spans[:, k] = (upper - lower).mean(axis=1)
+        held, spans = quantities(sets)
         return (
             sets.scores(),
             batch.fingerprints,
@@ -170,9 +160,9 @@ def _measure(tested: LazySets, lead: LeadAxis | None) -> tuple[Array, ...]:
     return tested.scan("Evaluating", step, [STACK] * (8 if lead else 6))
 
 
-def _quantity(held: Array, spans: Floats) -> dict[str, float]:
+def _quantity(held: Floats, spans: Floats) -> dict[str, float]:
     """Over the samples on which a quantity can be judged, which have no NaN in `held`."""
-    judged: Bools = ~np.isnan(held.astype(float))
+    judged: Bools = ~np.isnan(held)
     figures = (
         {"coverage": float(held[judged].mean()), "mean_width": float(spans[judged].mean())} if judged.any() else {}
     )

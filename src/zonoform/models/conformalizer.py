@@ -1,7 +1,7 @@
 """The object that users fit, calibrate and ask for sets."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -231,7 +231,9 @@ class FieldConformalizer(ScoringModel):
 
 def restored(predictor: Predictor, method: Method, seed: int) -> FieldConformalizer:
     """The model that has learned `predictor` with these settings."""
-    model = FieldConformalizer(method, dict(predictor.quantities) or None, seed)
+    # `fit` takes quantities in their learned form too.
+    quantities: dict[str, Any] = dict(predictor.quantities)
+    model = FieldConformalizer(method, quantities or None, seed)
     model.missing = "raise" if predictor.domain.stand_ins is None else "skip"
     model.value_range = given_range(predictor.domain)
     model._predictor, model._fitted_with = predictor, {"method": method, "random_state": seed}

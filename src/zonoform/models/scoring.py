@@ -2,16 +2,19 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from zonoform._types import FieldData, Floats, Labels, Points
 from zonoform.blocks.sample_data import SampleData
 from zonoform.calibration.base import Level
-from zonoform.calibration.choice import by_run
+from zonoform.calibration.choice import rescored
+from zonoform.calibration.stratified import StratumCalibrator
 from zonoform.errors import GuaranteeWarning, NotReadyError
 from zonoform.models.model_base import ModelBase
+
+# Scores of inputs this close, relatively, count as tied.
+_INPUT_TOLERANCE = 1e-6
 
 
 class ScoringModel(ModelBase):
@@ -89,18 +92,27 @@ class ScoringModel(ModelBase):
         warn(predictor.calibrator.check_request(level, samples))
         return predictor.calibrator.for_sets(level, samples).p_values(predictor.score(samples)[0], samples)
 
-    def input_p_value(self, y_pred: FieldData, X: FieldData | None = None, *, points: Points | None = None) -> Floats:
+    def input_p_value(
+        self,
+        y_pred: FieldData,
+        X: FieldData | None = None,
+        *,
+        points: Points | None = None,
+        strata: Labels | None = None,
+    ) -> Floats:
         """Test, with no truth, whether each prediction and input is like the calibration samples.
 
         Args:
             y_pred: The predictions.
             X: The inputs. They count if the model was fitted and calibrated with them.
             points: The nodes, if each sample has its own.
+            strata: For a model calibrated with strata: compare each sample with its own stratum. Without them it gets
+                its largest p-value in any.
 
         Returns:
             `(samples,)` conformal p-values, small for out-of-distribution samples. Of samples that are exchangeable
             with the calibration samples, at most a share `p` get a value of `p` or less. With `groups` that
-            holds for a random step of a new run. With `strata` it holds for their calibrated mix, not for each.
+            holds for a random step of a new run. With `strata` it holds in each.
         """
         predictor = self._conformalized("input_p_value")
         if (novelty := predictor.novelty) is None:
@@ -108,13 +120,19 @@ class ScoringModel(ModelBase):
                 "This model has not learned what its inputs look like: it had no samples to fit on, or was saved by "
                 "release 0.1. Fit it again, with more samples than calibration alone needs."
             )
-        samples = predictor.open(SampleData(y_pred=y_pred, X=X, points=points), self._block_mb(), needs=frozenset())
+        samples = predictor.open(
+            SampleData(y_pred=y_pred, X=X, points=points, strata=strata), self._block_mb(), needs=frozenset()
+        )
         scores = samples.stack("Comparing the inputs", lambda batch: novelty.score(batch.query))
-        if (grouped := by_run(predictor.calibrator)) is None:
+        if strata is not None:
+            predictor.calibrator.check_request(Level(), samples)
+        if not predictor.calibrator.labels:
             return novelty.p_values(scores)
-        # Many steps of a few runs are no more evidence than those runs.
         known, new = novelty._comparable(scores)
-        return replace(grouped, scores=known, tolerance=max(grouped.tolerance, 1e-6)).p_values(new, samples)
+        calibrator = rescored(predictor.calibrator, known, _INPUT_TOLERANCE)
+        if isinstance(calibrator, StratumCalibrator) and strata is None:
+            return calibrator.largest_p_values(new, samples)
+        return calibrator.p_values(new, samples)
 
     @property
     def scores_(self) -> Floats:
