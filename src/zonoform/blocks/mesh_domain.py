@@ -100,6 +100,8 @@ class MeshDomain(Domain):
         return self.open(data, data.arrays - {"y_pred"}, block_mb)
 
     def with_truths(self, samples: Samples, y_true: Any, single: bool = False) -> Samples:
+        if hasattr(y_true, "paired_with") and hasattr(files := samples.sources["y_pred"].items, "paired_with"):
+            y_true = y_true.paired_with(files) if len(y_true) == len(files) == len(samples) else y_true
         truth = self._rows(
             [y_true] if single and not (isinstance(y_true, list) and len(y_true) == 1) else y_true,
             "y_true",
@@ -112,7 +114,15 @@ class MeshDomain(Domain):
 
     def _sources(self, data: SampleData, needs: frozenset[str]) -> dict[str, Any]:
         data.require(needs | {"points"})
-        given, sources = data.given, {"y_pred": self._rows(data.given["y_pred"], "y_pred", None)}
+        given = dict(data.given)
+        if hasattr(truth := given.get("y_true"), "paired_with"):
+            # Mesh files know their names and their nodes, which must agree.
+            given |= {
+                name: value.paired_with(truth)
+                for name, value in given.items()
+                if value is not truth and hasattr(value, "paired_with")
+            }
+        sources = {"y_pred": self._rows(given["y_pred"], "y_pred", None)}
         count = len(sources["y_pred"])
         points = given["points"] if has_own_nodes(given["points"], given["y_pred"]) else [given["points"]] * count
         sources["points"] = self._rows(points, "points", count)

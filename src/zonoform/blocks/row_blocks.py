@@ -90,6 +90,13 @@ class RowBlocks:
         groups = self.label("groups")
         return np.arange(len(self)) if groups is None else np.unique(groups, return_inverse=True)[1]
 
+    def folds(self, most: int) -> Indices:
+        """For each sample, one of at most so many folds for cross-validation. Runs stay whole, unless there is one."""
+        runs = self.runs()
+        if runs.any() or len(runs) < 2:
+            return runs % most
+        return np.arange(len(runs)) * min(most, len(runs)) // len(runs)
+
     def pass_values(self) -> int:
         """About how many float64 values the simplest pass holds at once."""
         return (_BLOCK_ARRAYS * min(self.block_rows, len(self)) + _RESULT_FIELDS) * self.width

@@ -4,11 +4,22 @@ from zonoform.shapes.adaptive.method import Adaptive
 from zonoform.shapes.cellwise.band import Band
 from zonoform.shapes.cellwise.copula import Copula
 from zonoform.shapes.combined.auto import Auto
+from zonoform.shapes.mesh_free.method import MeshFree
 from zonoform.shapes.modal.ellipsoid import GlobalEllipsoid
 from zonoform.shapes.modal.local_ellipsoid import LocalEllipsoid
 from zonoform.shapes.modal.rotated_box import RotatedBox
 from zonoform.shapes.modal.zonotope import HullZonotope
 from zonoform.shapes.registry import register_method
 
-for _method in Band(), Copula(), GlobalEllipsoid(), LocalEllipsoid(), RotatedBox(), HullZonotope(), Adaptive(), Auto():
+for _method in (
+    Band(),
+    Copula(),
+    GlobalEllipsoid(),
+    LocalEllipsoid(),
+    RotatedBox(),
+    HullZonotope(),
+    Adaptive(),
+    MeshFree(),
+    Auto(),
+):
     register_method(_method)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -170,11 +170,13 @@ class HeldOutFit:
         shape: Learned on all fit samples.
         samples: Some or all of the fit samples.
         place: For a batch of those, the sets of a like shape that was learned without each.
+        moves_center: Whether the centre depends on the sample.
     """
 
     shape: Shape
     samples: Samples
     place: Callable[[Batch], Region]
+    moves_center: bool = field(default=False, kw_only=True)
 
     def scores(self) -> Floats:
         """The held-out scores."""
@@ -237,6 +239,8 @@ class Method(Stored, ABC):
                 f"method={self.tag!r} needs one grid or mesh for all samples, and these each have their own. "
                 "Use 'mesh-free' or 'auto'."
             )
+        if getattr(self, "cell_fraction", None) is not None and samples.intake.stand_ins is not None:
+            raise InputError("cell_fraction cannot be combined with missing='skip'. Leave one of them out.")
         if samples.offers("scale") and not self.takes_scale:
             raise InputError(f"method={self.tag!r} cannot use a scale. Leave it out, or use 'band' or 'adaptive'.")
 

@@ -5,6 +5,7 @@ For ridge regression with the hat matrix `H` and `A = I - H`, the residual of sa
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,12 +45,19 @@ class Sketch:
     errors: Floats
     predictions: Floats
     slopes: Floats | None
+    runs: Indices | None = None
 
     def part(self, rows: Indices, columns: Indices) -> "Sketch":
         """Fewer samples and probes."""
         pick = np.ix_(rows, columns)
         slopes = None if self.slopes is None else self.slopes[pick]
-        return Sketch(self.coordinates[rows], self.errors[pick], self.predictions[pick], slopes)
+        return Sketch(
+            self.coordinates[rows],
+            self.errors[pick],
+            self.predictions[pick],
+            slopes,
+            None if self.runs is None else self.runs[rows],
+        )
 
     def emphasis(self, gain: float) -> Floats | float:
         """As for `Target`."""
@@ -58,21 +66,27 @@ class Sketch:
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """Ridge regression on the eigenvectors `vectors` of a kernel matrix, with the eigenvalues `values`."""
+    """Ridge regression on the eigenvectors `vectors` of a kernel matrix, with the eigenvalues `values`.
+
+    With `runs`, it needs every eigenvector, and a sample is left out together with all of its run.
+    """
 
     values: Floats
     vectors: Floats
     ridge: float = 1.0
+    runs: Indices | None = None
 
     @classmethod
-    def of(cls, kernel: Kernel, coordinates: Floats) -> "Smoother":
+    def of(cls, kernel: Kernel, sketch: Sketch) -> "Smoother":
         """On every eigenvector, largest first."""
-        points = kernel.metric.points(coordinates)
+        points = kernel.metric.points(sketch.coordinates)
         values, vectors = np.linalg.eigh(kernel.between(points, points))
-        return cls(np.maximum(values[::-1], 0), np.ascontiguousarray(vectors[:, ::-1]))
+        return cls(np.maximum(values[::-1], 0), np.ascontiguousarray(vectors[:, ::-1]), runs=sketch.runs)
 
     def leading(self, count: int) -> "Smoother":
         """On the first `count` eigenvectors only."""
+        if self.runs is not None:
+            return self
         return replace(self, values=self.values[:count], vectors=np.ascontiguousarray(self.vectors[:, :count]))
 
     def rows_of_a(self, places: Indices | slice, targets: Floats, table: Floats) -> Floats:
@@ -84,6 +98,8 @@ class Smoother:
 
     def left_out(self, places: Indices | slice, targets: Floats, table: Floats) -> Floats:
         """The leave-one-out residuals of the samples `places`."""
+        if self.runs is not None:
+            return np.asarray(self._without_runs[places] @ table)
         squares = self.vectors[places] ** 2
         diagonal = squares @ self._left if self._complete else np.maximum(1 - squares @ (1 - self._left), 1e-9)
         residuals = self.rows_of_a(places, targets, table)
@@ -94,6 +110,16 @@ class Smoother:
         """The matrix `A`."""
         root = self.vectors * np.sqrt(self._left if self._complete else 1 - self._left)
         return np.asarray(root @ root.T if self._complete else np.eye(len(root)) - root @ root.T)
+
+    @cached_property
+    def _without_runs(self) -> Floats:
+        """The residuals of a run that is left out are `inverse(A[run, run]) @ (A y)[run]`."""
+        assert self.runs is not None
+        rows = self.vectors * self._left
+        for run in np.unique(self.runs):
+            own = np.flatnonzero(self.runs == run)
+            rows[own] = np.linalg.solve(rows[own] @ self.vectors[own].T, rows[own])
+        return rows
 
     @property
     def _left(self) -> Floats:
@@ -129,31 +155,47 @@ class CenterFit:
     rows: Indices
     probe_residuals: Floats
 
+    def reach(self, novelties: Floats) -> float:
+        """A novelty that hardly any sample like the fit samples has, given theirs when they are left out."""
+        return float(
+            max(
+                np.quantile(novelties, 0.99) * (1.5 + 20 / len(novelties)),
+                1e-3 * np.linalg.norm(self.regression.kernel.metric.embeddings[0].spread),
+            )
+            + 1e-30
+        )
+
     def left_out(self, batch: Batch) -> tuple[Floats, Floats]:
         """The errors less the centre that the other samples give, and the novelty."""
         places = np.searchsorted(self.rows, batch.rows)
         residuals = self.smoother.left_out(places, self.target.encode(batch), self.regression.table)
+        return self.target.rescale(residuals, batch.query), self.novelty(batch)
+
+    def novelty(self, batch: Batch) -> Floats:
+        """How new each fit sample is to the others."""
         coordinates, leftover = self.regression.kernel.metric.embeddings[0].embed(batch.query)
-        missed = self.smoother.left_out(places, coordinates, self.regression.echo)
-        return self.target.rescale(residuals, batch.query), novelty(missed, leftover)
+        missed = self.smoother.left_out(np.searchsorted(self.rows, batch.rows), coordinates, self.regression.echo)
+        return novelty(missed, leftover)
 
 
 def fit_center(samples: Samples, embeddings: Sequence[Embedding], target: Target, sketch: Sketch) -> CenterFit | None:
     """The best correction, or None if none beats the mean error."""
-    count = len(samples)
+    count, runs = len(samples), len(samples) if sketch.runs is None else len(np.unique(sketch.runs))
     narrow = spaced(sketch.errors.shape[1], _TUNING_CELLS)
     most = table_rows(samples.cells)
     kernel, gain, ridge = _choose_kernel(embeddings, sketch.part(spaced(count, TUNING_SAMPLES), narrow), most)
-    smoother = Smoother.of(kernel, sketch.coordinates).leading(most)
+    smoother = Smoother.of(kernel, sketch).leading(most)
     thin = sketch.part(np.arange(count), narrow)
     trial = _best(_trials(smoother, thin, gain, [ridge * 10, ridge, ridge / 10][: 2 if ridge == _RIDGES[-1] else 3]))
     # The table has a field-sized row for each eigenvector, so keep no more than pay.
-    fewer = [trial.smoother.leading(rank) for rank in (32, 128, 512) if rank < len(smoother.values)]
+    fewer = [
+        trial.smoother.leading(rank) for rank in (32, 128, 512) if rank < len(smoother.values) and sketch.runs is None
+    ]
     trial = _best([*(_trials(option, thin, gain, [option.ridge])[0] for option in fewer), trial])
     # The verdict rests mostly on cells that the tuning has not seen.
     (trial,) = _trials(trial.smoother, sketch, gain, [trial.smoother.ridge])
-    mean_only = Trial(smoother, 0.0, 0.0, sketch.errors * count / (count - 1))
-    if trial.loss > mean_only.loss + np.log(_WORTHWHILE) - 1 / count:
+    mean_only = Trial(smoother, 0.0, 0.0, sketch.errors * runs / (runs - 1))
+    if trial.loss > mean_only.loss + np.log(_WORTHWHILE) - 1 / runs:
         return None
     smoother, rows = trial.smoother, samples.rows
     vectors, target = smoother.vectors, replace(target, gain=gain, blend=trial.blend)
@@ -177,7 +219,7 @@ def _choose_kernel(embeddings: Sequence[Embedding], sketch: Sketch, rank: int) -
     ]
     trials = []
     for kernel in kernels:
-        smoother = Smoother.of(kernel, sketch.coordinates).leading(rank)
+        smoother = Smoother.of(kernel, sketch).leading(rank)
         trials.append(_best([trial for gain in gains for trial in _trials(smoother, sketch, gain, _RIDGES)]))
     best = _best(trials)
     return kernels[trials.index(best)], best.gain, best.smoother.ridge

@@ -58,7 +58,7 @@ class LocalFeatures(Stored, tag="relief"):
     def of(cls, grid: Grid, embedding: Embedding) -> "LocalFeatures | None":
         """Those of the predictions that gave `embedding`; None if they have no axis to differentiate along."""
         varying = np.isfinite(embedding.unit)
-        if not varying.any() or max(max(shape, default=0) for shape in grid.shapes) < SHORTEST_AXIS:
+        if not varying.any() or grid.points is not None or not any(map(grid.spatial_axes, grid.shapes)):
             return None
         channels = grid.channels()
         unit = group_mean(np.where(varying, embedding.unit, 0), channels)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zonoform._types import Floats
+from zonoform._types import Floats, Indices
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
-from zonoform.checks import check_flag
+from zonoform.errors import InputError
 from zonoform.memory import table_rows
 from zonoform.shapes.adaptive.center import Target
 from zonoform.shapes.adaptive.center_fit import CenterFit, Sketch, fit_center
@@ -18,11 +18,16 @@ from zonoform.shapes.adaptive.scale_fit import Neighborhood, ScaleFit, fit_scale
 from zonoform.shapes.adaptive.scale_model import ScaleFeatures
 from zonoform.shapes.adaptive.shape import AdaptiveRegion, AdaptiveShape, FieldFeatures
 from zonoform.shapes.adaptive.stencil import Stencil, fit_stencil, stencil_cells
-from zonoform.shapes.base import HeldOutFit, Method, Region, Shape
+from zonoform.shapes.base import HeldOutFit, Region
+from zonoform.shapes.cellwise.finish import TRIED_VALUES, finish_band, plain_finish
+from zonoform.shapes.cellwise.learned import LearnedBand
 from zonoform.shapes.statistics.embedding import Embedding
 from zonoform.shapes.statistics.moments import ErrorSummary, summarize_errors
 from zonoform.shapes.statistics.outliers import cell_unit, without_outliers
-from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, PROBE_CELLS, TUNING_SAMPLES, spaced
+from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, PROBE_CELLS, TUNING_SAMPLES, some_samples, spaced
+
+FEWEST_RUNS = 4
+_MOST_STEPS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,58 +46,72 @@ class AdaptiveHeldOutFit(HeldOutFit):
 
 
 @dataclass(frozen=True)
-class Adaptive(Method, tag="adaptive"):
-    """A band whose centre and scale depend on the sample: on its prediction, and on `X` and `scale` if given.
+class Adaptive(LearnedBand, tag="adaptive"):
+    """A band whose centre and scale come from the fit samples that are most like a new one, in prediction and `X`.
 
     Args:
-        correct_center: Move the centre by the error that similar fit samples had. The set then need not contain the
-            raw prediction. Without it, the centre is the raw prediction.
-        even_coverage: Aim at the same coverage for easy and hard samples, not at the least mean width. The guarantee
-            is the same, and sets are somewhat wider.
+        correct_center: Move the centre by the error that was learned. The set then need not contain the raw
+            prediction. Without it, the centre is the raw prediction.
+        even_coverage: Aim at the same coverage for easy and hard samples. False aims at the least mean width, and
+            gives up on the hardest samples to get it. The guarantee, which is for all samples together, is the same.
+        cell_fraction: Promise only that this fraction of a field's cells is within the bounds. None promises the
+            whole field.
     """
 
-    correct_center: bool = True
-    even_coverage: bool = False
-
     fewest_samples = 8
-    takes_scale = True
 
-    def __post_init__(self) -> None:
-        check_flag("correct_center", self.correct_center)
-        check_flag("even_coverage", self.even_coverage)
+    def check(self, samples: Samples) -> None:
+        super().check(samples)
+        if (runs := len(np.unique(samples.runs()))) < FEWEST_RUNS:
+            raise InputError(
+                f"method='adaptive' needs at least {FEWEST_RUNS} runs to fit on, got {runs}. Add runs, or use 'auto'."
+            )
 
-    def fit(self, samples: Samples, rng: np.random.Generator) -> Shape:
-        return self.fit_held_out(samples, rng).shape
-
-    def fit_held_out(
-        self, samples: Samples, rng: np.random.Generator, summary: ErrorSummary | None = None
-    ) -> AdaptiveHeldOutFit:
+    def fit_held_out(self, samples: Samples, rng: np.random.Generator) -> HeldOutFit:
         require_adaptive_memory(samples)
-        samples, summary = without_outliers(samples, summary or summarize_errors(samples))
-        samples = samples.split(MOST_SAMPLES, rng)[0].remembering()
-        embeddings, local_features = fit_embeddings(samples, rng)
-        mean = summary.mean if self.correct_center else np.zeros(samples.cells)
-        unit = cell_unit(replace(summary, std=np.hypot(summary.std, summary.mean - mean)), samples.grid)
-        target = Target(mean, unit, embeddings[0].mean, local_features)
-        sketch, stencil = _sketch(samples, embeddings, target, self.correct_center)
-        target = replace(target, stencil=stencil)
-        center = fit_center(samples, embeddings, target, sketch) if self.correct_center else None
+        samples, summary = without_outliers(samples, summarize_errors(samples))
+        band = fit_adaptive(drawn_samples(samples, rng), summary, self, rng)
+        plain = plain_finish(cell_unit(summary, samples.grid), self.cell_fraction, summary, samples)
+        return finish_band(band, plain, some_samples(band.samples, TRIED_VALUES), self.even_coverage)[0]
 
-        kept = kept_neighbors(samples)
-        residuals = sketch.errors if center is None else center.probe_residuals
-        neighbors = choose_neighbors(embeddings, sketch.coordinates, residuals, kept)
-        around = Neighborhood(neighbors, samples.rows, kept, None if center is None else center.smoother.coupling())
-        # The mean of the other samples is farther from a sample's error than the mean of all.
-        growth = summary.count / (summary.count - 1) if self.correct_center else 1.0
-        features = FieldFeatures(
-            center.target if center else target, _quiet_level(target, sketch, residuals), samples.offers("scale")
-        )
-        held_out = _HeldOut(features, center, growth)
-        fit = fit_scale(samples, around, held_out, unit, summary.floor, self.even_coverage)
-        shape = AdaptiveShape(features, center.regression if center else None, fit.scale_model)
-        return AdaptiveHeldOutFit(
-            shape, samples, held_out.placer(fit, False), around, self.even_coverage, lambda: held_out.placer(fit, True)
-        )
+
+def drawn_samples(samples: Samples, rng: np.random.Generator) -> Samples:
+    """As many of the fit samples as the adaptive band learns from, with their batches kept between passes."""
+    if len(np.unique(samples.runs())) < len(samples):
+        # Leaving out whole runs needs a row of the table for each sample. More steps of a run add the least.
+        return samples.subset(spaced(len(samples), min(_MOST_STEPS, table_rows(samples.cells)))).remembering()
+    return samples.split(MOST_SAMPLES, rng)[0].remembering()
+
+
+def fit_adaptive(
+    samples: Samples, summary: ErrorSummary, settings: LearnedBand, rng: np.random.Generator
+) -> AdaptiveHeldOutFit:
+    """The band without its finish."""
+    numbers, correct = samples.runs(), settings.correct_center
+    runs = numbers if 0 < numbers.max() < len(numbers) - 1 else None
+    embeddings, local_features = fit_embeddings(samples, rng)
+    mean = summary.mean if correct else np.zeros(samples.cells)
+    unit = cell_unit(replace(summary, std=np.hypot(summary.std, summary.mean - mean)), samples.grid)
+    target = Target(mean, unit, embeddings[0].mean, local_features)
+    sketch, stencil = _sketch(samples, embeddings, target, correct, runs)
+    target = replace(target, stencil=stencil)
+    center = fit_center(samples, embeddings, target, sketch) if correct else None
+
+    kept = kept_neighbors(samples)
+    residuals = sketch.errors if center is None else center.probe_residuals
+    neighbors = choose_neighbors(embeddings, sketch.coordinates, residuals, kept, runs)
+    coupling = None if center is None or runs is not None else center.smoother.coupling()
+    around = Neighborhood(neighbors, samples.rows, kept, coupling, runs)
+    # The mean of the other runs is farther from a sample's error than the mean of all.
+    count = summary.count if runs is None else int(runs.max()) + 1
+    quiet_level = _quiet_level(target, sketch, residuals)
+    features = FieldFeatures(center.target if center else target, quiet_level, samples.offers("scale"))
+    held_out = _HeldOut(features, center, count / (count - 1) if correct else 1.0)
+    fit = fit_scale(samples, around, held_out, unit, summary.floor, settings.even_coverage)
+    reach = None if center is None else center.reach(samples.stack("Measuring novelty", center.novelty))
+    shape = AdaptiveShape(features, center.regression if center else None, fit.scale_model, reach)
+    place, cross_fitted = held_out.placer(fit, False), lambda: held_out.placer(fit, True)
+    return AdaptiveHeldOutFit(shape, samples, place, around, settings.even_coverage, cross_fitted, moves_center=True)
 
 
 def require_adaptive_memory(samples: Samples) -> None:
@@ -145,7 +164,7 @@ def _quiet_level(target: Target, sketch: Sketch, residuals: Floats) -> float | N
 
 
 def _sketch(
-    samples: Samples, embeddings: tuple[Embedding, ...], target: Target, filtered: bool
+    samples: Samples, embeddings: tuple[Embedding, ...], target: Target, filtered: bool, runs: Indices | None
 ) -> tuple[Sketch, Stencil | None]:
     """The samples at the probe cells; if `filtered`, less the filter that is fitted there."""
     probes = spaced(samples.cells, PROBE_CELLS)
@@ -162,7 +181,7 @@ def _sketch(
         return joined_coordinates(embeddings, batch.query), errors, predictions, slopes
 
     coordinates, errors, predictions, slopes = samples.scan("Sketching the errors", step, [STACK] * 4)
-    stencil, errors = fit_stencil(samples.grid, predictions, errors) if filtered else (None, errors)
+    stencil, errors = fit_stencil(samples.grid, predictions, errors, runs) if filtered else (None, errors)
     return Sketch(
-        coordinates, errors, predictions[:, 0].copy(), None if target.local_features is None else slopes
+        coordinates, errors, predictions[:, 0].copy(), None if target.local_features is None else slopes, runs
     ), stencil

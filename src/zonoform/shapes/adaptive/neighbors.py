@@ -6,7 +6,7 @@ from typing import Final
 
 import numpy as np
 
-from zonoform._types import Floats, Indices
+from zonoform._types import Bools, Floats, Indices
 from zonoform.blocks.batch import Query
 from zonoform.blocks.samples import Samples
 from zonoform.memory import table_rows
@@ -65,10 +65,10 @@ class Neighbors(Stored, tag="neighbors"):
     metric: Metric
     points: Floats
 
-    def weights(self, query: Query, own: Indices | None = None) -> tuple[Floats, Floats]:
+    def weights(self, query: Query, own: Bools | None = None) -> tuple[Floats, Floats]:
         """The weight `(b, points)` of each neighbour, and the weighted mean distance `(b,)`.
 
-        `own` is each sample's own place among the points, to be left out, or -1.
+        `own` is `(b, points)`: the points of each sample's own run, which are left out.
         """
         return query.remember(
             (self, own is None), lambda: _weights(distances(self.metric.locate(query), self.points), own)
@@ -92,16 +92,17 @@ def joined_coordinates(embeddings: Sequence[Embedding], query: Query) -> Floats:
 
 
 def choose_neighbors(
-    embeddings: Sequence[Embedding], coordinates: Floats, residuals: Floats, kept: Indices
+    embeddings: Sequence[Embedding], coordinates: Floats, residuals: Floats, kept: Indices, runs: Indices | None = None
 ) -> Neighbors:
     """The samples `kept`, in the metric whose neighbours best foretell the size of the probes' residuals."""
     some = spaced(len(coordinates), TUNING_SAMPLES)
+    runs = some if runs is None else runs[some]
     sizes = np.abs(residuals[some])
     sizes = sizes + 1e-3 * sizes.mean() + 1e-30
 
     def loss(metric: Metric) -> float:
         points = metric.points(coordinates[some])
-        expected = _weights(distances(points, points), np.arange(len(some)))[0] @ sizes
+        expected = _weights(distances(points, points), runs[:, None] == runs)[0] @ sizes
         return float((np.log(expected) + np.log1p(sizes / expected) * 3).mean())
 
     metrics = [metric for recipe in _RECIPES if (metric := Metric.of(embeddings, recipe))]
@@ -109,10 +110,11 @@ def choose_neighbors(
     return Neighbors(metric, metric.points(coordinates[kept]))
 
 
-def _weights(apart: Floats, own: Indices | None) -> tuple[Floats, Floats]:
-    if own is not None:
-        apart[own >= 0, own[own >= 0]] = np.inf
+def _weights(apart: Floats, own: Bools | None) -> tuple[Floats, Floats]:
     rank = min(_NEIGHBORS, apart.shape[1] // 3)
+    if own is not None:
+        # Far, but finite: a run may hold most of the points.
+        apart[own] = 1e6 + apart[own]
     # Weights fall to zero at the edge, so they do not jump when rounding reorders two neighbours.
     edge = 1.02 * np.partition(apart, rank, axis=1)[:, rank, None] + 1e-3
     ratios = np.minimum(apart / edge, 1)

@@ -32,12 +32,19 @@ class Neighborhood:
         rows: The rows of all fit samples.
         kept: The places of the neighbours among them.
         coupling: If residuals are leave-one-out residuals of a regression, its matrix `I - H`.
+        runs: The run of each fit sample, if some share one.
     """
 
     neighbors: Neighbors
     rows: Indices
     kept: Indices
     coupling: Floats | None = None
+    runs: Indices | None = None
+
+    @property
+    def numbers(self) -> Indices:
+        """The number of each fit sample's run, which is its own if none is shared."""
+        return np.arange(len(self.rows)) if self.runs is None else self.runs
 
     def places(self, batch: Batch) -> tuple[Indices, Indices]:
         """Each sample's place among the fit samples, and among the neighbours or -1."""
@@ -69,10 +76,14 @@ class _Residuals:
         residuals, features = self.held_out(batch)
         residuals = residuals / self.unit
         own = residuals if features.emphasis is None else residuals / features.emphasis
-        places, among = self.around.places(batch)
-        weights, distance = self.around.neighbors.weights(batch.query, among)
+        places, runs = self.around.places(batch)[0], self.around.numbers
+        weights, distance = self.around.neighbors.weights(batch.query, runs[places, None] == runs[self.around.kept])
         squares, sizes = self._nearby(own, places, weights)
-        others = np.maximum(self.total - _tempered(residuals), 1e-6 * self.total) / (len(self.around.rows) - 1)
+        total, folds = self.total.sum(axis=0), runs % len(self.total)
+        if len(self.total) == 1:
+            others = np.maximum(total - _tempered(residuals), 1e-6 * total) / (len(runs) - 1)
+        else:
+            others = (total - self.total[folds[places]]) / (len(runs) - np.bincount(folds)[folds[places], None])
         usual, nearby = np.sqrt(others, dtype=np.float32), np.sqrt(squares, dtype=np.float32)
         size = np.exp((weights * np.log(sizes)).sum(axis=1))
         return Ingredients.of(features, usual, nearby, size, distance), np.abs(residuals, dtype=np.float32)
@@ -120,7 +131,9 @@ class ScaleFit:
         """The scale of fit samples as if they were new. The few scale weights have seen them, unless `cross_fit`."""
         weights = self.scale_model.scale_weights.weights(self.evidence.levels)
         for fold in range(_FOLDS if cross_fit else 0):
-            held = np.arange(len(weights)) % _FOLDS == fold
+            held = self.residuals.around.numbers % _FOLDS == fold
+            if not held.any():
+                continue
             weights[held] = fit_scale_weights(self.evidence.part(~held), self.even_coverage).weights(
                 self.evidence.levels[held]
             )
@@ -138,11 +151,14 @@ def fit_scale(
 ) -> ScaleFit:
     """Two passes: one collects the residuals, one the evidence for the scale weights."""
 
+    folds = 1 if around.runs is None else min(_FOLDS, int(around.runs.max()) + 1)
+
     def collect(batch: Batch) -> tuple[Floats, Floats]:
         residuals, features = held_out(batch)
         residuals, chosen = residuals / unit, around.places(batch)[1] >= 0
         rows = residuals[chosen] if features.emphasis is None else residuals[chosen] / features.emphasis[chosen]
-        return rows, _tempered(residuals).sum(axis=0)
+        members = around.numbers[around.places(batch)[0]] % folds == np.arange(folds)[:, None]
+        return rows, members @ _tempered(residuals)
 
     table, total = samples.scan("Collecting the residuals", collect, [STACK, np.add])
     residuals = _Residuals(around, held_out, unit, table, total)
@@ -153,7 +169,7 @@ def fit_scale(
     squares = np.empty(table.shape, np.float32)
     for row, size in enumerate(sizes):
         squares[row] = table[row] ** 2 / size
-    usual = np.sqrt(total / len(samples), dtype=np.float32)
+    usual = np.sqrt(total.sum(axis=0) / len(samples), dtype=np.float32)
     spread = ScaleModel(
         around.neighbors, squares, np.log(sizes), usual, fit_scale_weights(evidence, even_coverage), unit, floor
     )

@@ -1,6 +1,7 @@
 """The learned adaptive band."""
 
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from zonoform.shapes.adaptive.scale_model import SCALE_ROUNDING, ScaleFeatures, 
 from zonoform.shapes.base import Shape
 from zonoform.shapes.cellwise.band import BandRegion
 from zonoform.stored import Stored
+
+# In units of the errors before any correction: about the scale of a plain band whose threshold is 1.
+_FADED_SCALE: Final = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +62,16 @@ class FieldFeatures(Stored, tag="field-clues"):
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveShape(Shape, tag="adaptive-shape", stored_as={"features": "clues", "scale_model": "spread"}):
-    """The score is `max |error - centre| / scale`, both of which depend on the sample."""
+    """The score is `max |error - centre| / scale`, both of which depend on the sample.
+
+    Attributes:
+        reach: The novelty beyond which the correction of the centre fades, and the scale grows in its place.
+    """
 
     features: FieldFeatures
     regression: Regression | None
     scale_model: ScaleModel
+    reach: float | None = None
 
     def place(self, query: Query) -> AdaptiveRegion:
         target = self.features.target
@@ -71,6 +80,9 @@ class AdaptiveShape(Shape, tag="adaptive-shape", stored_as={"features": "clues",
             estimate, novelty = self.regression.estimate(query)
             center = target.decode(estimate, query)
         scale = self.scale_model.scale(query, self.features.of(query, center, novelty))
+        if novelty is not None and self.reach is not None and (novelty > self.reach).any():
+            faded = 1 - 1 / (1 + (2 * np.maximum(np.minimum(novelty / self.reach, 1e9) - 1, 0)[:, None]) ** 2)
+            center, scale = center + faded * (target.mean - center), scale + faded * _FADED_SCALE * target.unit
         return AdaptiveRegion(center, scale, baseline=None if self.regression is None else target.mean)
 
     def describe(self) -> str:

@@ -10,8 +10,8 @@ from typing import Final
 
 import numpy as np
 
-from zonoform._types import Floats, Indices
-from zonoform.fields.grid import SHORTEST_AXIS, Grid
+from zonoform._types import Bools, Floats, Indices
+from zonoform.fields.grid import Grid
 from zonoform.stored import Stored
 
 _SHIFTS: Final = (-3, -2, -1, 1, 2, 3)
@@ -44,13 +44,16 @@ def stencil_cells(grid: Grid, probes: Indices) -> Indices:
     return np.stack([probes, *(cells[probes] for cells in _neighbors(grid))])
 
 
-def fit_stencil(grid: Grid, values: Floats, errors: Floats) -> tuple[Stencil | None, Floats]:
+def fit_stencil(
+    grid: Grid, values: Floats, errors: Floats, runs: Indices | None = None
+) -> tuple[Stencil | None, Floats]:
     """The filter, if it pays, and the errors that it leaves.
 
     Args:
         grid: Where the cells lie.
         values: The centred predictions at `stencil_cells`, `(samples, terms, probes)`.
         errors: The centred errors at the probes, `(samples, probes)`.
+        runs: The run of each sample, if some share one.
     """
     terms = values - values[:, :1] * (np.arange(values.shape[1]) > 0)[:, None]
     # Each sample counts about the same, however large its errors.
@@ -58,13 +61,14 @@ def fit_stencil(grid: Grid, values: Floats, errors: Floats) -> tuple[Stencil | N
     grams = weights[:, None, None] * (terms @ terms.transpose(0, 2, 1))
     moments = weights[:, None] * (terms @ errors[:, :, None])[:, :, 0]
 
-    def solve(rows: slice) -> Floats:
+    def solve(rows: Bools | slice) -> Floats:
         gram = grams[rows].sum(axis=0)
         # Neighbouring differences of a smooth field are nearly collinear.
         ridge = 1e-7 * np.diag(gram) + 1e-14 * np.trace(gram) + 1e-200
         return np.asarray(np.linalg.solve(gram + np.diag(ridge), moments[rows].sum(axis=0)))
 
-    halves = [slice(0, None, 2), slice(1, None, 2)]
+    odd = (np.arange(len(errors)) if runs is None else runs) % 2 == 1
+    halves = [~odd, odd]
     left = sum(np.abs(errors[one] - solve(other) @ terms[one]).sum() for one, other in (halves, halves[::-1]))
     if not left < (_WORTHWHILE - 1 / len(errors)) * np.abs(errors).sum():
         return None, errors
@@ -75,7 +79,7 @@ def fit_stencil(grid: Grid, values: Floats, errors: Floats) -> tuple[Stencil | N
 def _neighbors(grid: Grid) -> Iterator[Indices]:
     """For each axis and shift, the neighbour of every cell in use; the cell itself where it has none."""
     numbers = grid.expand(np.arange(grid.cells, dtype=float))
-    long_axes = [[axis for axis, n in enumerate(shape) if n >= SHORTEST_AXIS][::-1] for shape in grid.shapes]
+    long_axes = [grid.spatial_axes(shape)[::-1] if grid.points is None else () for shape in grid.shapes]
     for rank in range(min(_MOST_AXES, max(map(len, long_axes)))):
         for shift in _SHIFTS:
             moved = numbers.copy()

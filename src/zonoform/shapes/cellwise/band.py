@@ -30,6 +30,7 @@ class BandRegion(Region):
         inside: How many cells must be within their bounds, if not all.
         below: The scale below the centre, if that is another.
         limits: The least and the largest error that is possible at all, if known. They must hold the centre.
+        least: No score is below this. Errors that the centre explains up to rounding then tie, in any batch.
     """
 
     center: Floats
@@ -37,6 +38,7 @@ class BandRegion(Region):
     inside: int | None = None
     below: Floats | None = field(default=None, kw_only=True)
     limits: Bounds | None = field(default=None, kw_only=True)
+    least: float = field(default=0.0, kw_only=True)
 
     @property
     def core(self) -> Floats:
@@ -47,8 +49,8 @@ class BandRegion(Region):
         if self.inside is not None:
             ratios = _ratios(*arrays)
             ratios.partition(self.inside - 1, axis=1)
-            return ratios[:, self.inside - 1].copy()
-        scores = np.zeros(len(arrays[0]))
+            return np.maximum(ratios[:, self.inside - 1], self.least)
+        scores = np.full(len(arrays[0]), self.least)
         for tile in tiles(*arrays[0].shape):
             largest = scores[tile[0]]
             np.maximum(largest, _ratios(*(values[tile] for values in arrays)).max(axis=1), out=largest)
@@ -90,8 +92,7 @@ class BandShape(Shape, tag="band-shape"):
         scale = self.scale[None]
         if self.gain is not None:
             scale = scale + self.gain * query.covariates["scale"]
-        inside = None if self.fraction is None else math.ceil(exact_level(self.fraction) * len(self.mean))
-        return BandRegion(self.mean[None], scale, inside)
+        return BandRegion(self.mean[None], scale, cells_inside(self.fraction, len(self.mean)))
 
     def describe(self) -> str:
         return f"band ({self.modulation})" if self.gain is None else "band (your scale)"
@@ -129,14 +130,7 @@ class Band(Method, tag="band"):
     def __post_init__(self) -> None:
         check_choice("modulation", self.modulation, ["std", "constant", "trimmed-max"])
         object.__setattr__(self, "trim", float(exact_level(self.trim, "trim")))
-        if self.cell_fraction is not None:
-            fraction = None if self.cell_fraction == 1 else float(exact_level(self.cell_fraction, "cell_fraction"))
-            object.__setattr__(self, "cell_fraction", fraction)
-
-    def check(self, samples: Samples) -> None:
-        super().check(samples)
-        if self.cell_fraction is not None and samples.intake.stand_ins is not None:
-            raise InputError("cell_fraction cannot be combined with missing='skip'. Leave one of them out.")
+        object.__setattr__(self, "cell_fraction", checked_fraction(self.cell_fraction))
 
     def fit(self, samples: Samples, rng: np.random.Generator) -> BandShape:
         summary = summarize_errors(samples)
@@ -174,6 +168,16 @@ def held_out_plain_band(samples: Samples, summary: ErrorSummary) -> HeldOutFit:
         return BandRegion(summary.mean - offsets / (count - 1), scale)
 
     return HeldOutFit(BandShape(summary.mean, summary.std, "std"), samples, place)
+
+
+def checked_fraction(cell_fraction: float | None) -> float | None:
+    """A user's `cell_fraction`, with None for all cells."""
+    return None if cell_fraction in (None, 1) else float(exact_level(cell_fraction, "cell_fraction"))
+
+
+def cells_inside(fraction: float | None, cells: int) -> int | None:
+    """How many of the cells a member keeps within the bounds, if not all."""
+    return None if fraction is None else math.ceil(exact_level(fraction) * cells)
 
 
 def _ratios(errors: Floats, center: Floats, scale: Floats, below: Floats | None = None) -> Floats:

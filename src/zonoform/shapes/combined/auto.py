@@ -1,30 +1,33 @@
-"""The default: the adaptive band where validation inside the fit samples shows that it pays, else the plain band."""
+"""The default: the simplest band that no richer one clearly beats in cross-validation inside the fit samples."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from zonoform._types import Floats
-from zonoform.blocks.batch import Batch
 from zonoform.blocks.samples import Samples
-from zonoform.blocks.scan import STACK
-from zonoform.shapes.adaptive.method import Adaptive, require_adaptive_memory
-from zonoform.shapes.base import HeldOutFit, Method, Region, Shape, WrappingShape, score_batch, typical_threshold
-from zonoform.shapes.cellwise.band import Band, BandRegion, BandShape, held_out_plain_band
+from zonoform.fields.grid import Grid, group_mean
+from zonoform.shapes.adaptive.method import Adaptive, drawn_samples, fit_adaptive, require_adaptive_memory
+from zonoform.shapes.base import HeldOutFit, Shape, WrappingShape
+from zonoform.shapes.cellwise.band import BandShape
+from zonoform.shapes.cellwise.constant import ConstantShape
+from zonoform.shapes.cellwise.finish import TRIED_VALUES, finish_band, plain_finish
+from zonoform.shapes.cellwise.learned import LearnedBand
+from zonoform.shapes.cellwise.pooled import fit_pooled_band
+from zonoform.shapes.mesh_free.examples import fit_features
+from zonoform.shapes.mesh_free.method import MeshFree, fit_network
+from zonoform.shapes.statistics.criterion import standard_error
 from zonoform.shapes.statistics.moments import summarize_errors
-from zonoform.shapes.statistics.outliers import cell_unit
+from zonoform.shapes.statistics.outliers import cell_unit, without_outliers
+from zonoform.shapes.statistics.subsampling import some_samples
 
-_FEWEST_TO_VALIDATE = 30
-# The adaptive band must be this much narrower, by this many standard errors.
-_WORTHWHILE = 0.98
-_STANDARD_ERRORS = 1.5
-# A gain like this, on this many samples, cannot come from having tuned a few dozen weights on them.
-_DECISIVE = 0.6
+_FEWEST_FOR_NETWORK = 3
+# The adaptive band chooses much on the samples that judge it. Its loss is about this much too low, over their number.
+_OPTIMISM = 10
+# With fewer runs, even the few weights of its scale must be cross-fitted.
 _PLENTY = 300
-# Nor can a gain like this, on any number that is validated at all.
-_OVERWHELMING = 0.2
-_RESAMPLES = 60
+# A richer band must gain this much, and this many standard errors more.
+_WORTHWHILE, _STANDARD_ERRORS = 0.01, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,81 +41,78 @@ class ChosenShape(WrappingShape, tag="chosen-shape"):
 
 
 @dataclass(frozen=True)
-class Auto(Method, tag="auto"):
-    """The tuned adaptive band if it is clearly narrower on held-out fit samples than the plain band; else that.
+class Auto(LearnedBand, tag="auto"):
+    """The band that does best in cross-validation on the fit samples, however few or many they are.
 
     Args:
-        correct_center: Move the centre by the error that was learned. Without it, the centre is the raw prediction.
-        even_coverage: Aim at the same coverage for easy and hard samples, not at the least mean width.
+        correct_center: Move the centre by the error that was learned. The set then need not contain the raw
+            prediction. Without it, the centre is the raw prediction.
+        even_coverage: Aim at the same coverage for easy and hard samples. False aims at the least mean width, and
+            gives up on the hardest samples to get it. The guarantee, which is for all samples together, is the same.
+        cell_fraction: Promise only that this fraction of a field's cells is within the bounds. None promises the
+            whole field.
     """
 
-    correct_center: bool = True
-    even_coverage: bool = False
-
-    takes_scale = True
-
-    def __post_init__(self) -> None:
-        Adaptive(self.correct_center, self.even_coverage)
-
-    def fit(self, samples: Samples, rng: np.random.Generator) -> Shape:
-        return self.fit_held_out(samples, rng).shape
+    fewest_samples = 0
+    mesh_free = True
 
     def fit_held_out(self, samples: Samples, rng: np.random.Generator) -> HeldOutFit:
-        few = len(samples) < _FEWEST_TO_VALIDATE
-        if not few:
-            require_adaptive_memory(samples)
-        summary = summarize_errors(samples)
-        band = held_out_plain_band(samples, summary)
-        if few and samples.offers("scale") and self.correct_center:
-            band = Band().fit_held_out(samples, rng)
-        elif not self.correct_center:
-            shape = BandShape(np.zeros(samples.cells), np.hypot(summary.mean, summary.std), "root mean square")
-            band = HeldOutFit(shape, samples, lambda batch: shape.place(batch.query))
-        if few:
-            return _chosen(band, f"{len(samples)} fit samples are too few to validate more ({_FEWEST_TO_VALIDATE} do)")
-        if (summary.std <= summary.floor).all():
-            return _chosen(band, "the errors do not vary")
+        if len(samples) < 2:
+            shape = ConstantShape(self.cell_fraction)
+            reason = "the samples are needed to calibrate, so nothing is learned"
+            return _chosen(HeldOutFit(shape, samples, lambda batch: shape.place(batch.query)), reason)
+        if samples.intake.own_nodes:
+            return _chosen(MeshFree(**vars(self)).fit_held_out(samples, rng), "each sample has its own nodes")
+        require_adaptive_memory(samples)
+        samples, summary = without_outliers(samples, summarize_errors(samples))
+        unit, runs = cell_unit(summary, samples.grid), len(np.unique(samples.runs()))
+        plain, samples = plain_finish(unit, self.cell_fraction, summary, samples), drawn_samples(samples, rng)
+        tried = some_samples(samples, TRIED_VALUES)
 
-        adaptive = Adaptive(self.correct_center, self.even_coverage).fit_held_out(samples, rng, summary)
-        # Widths count twice, in units that give every channel a say and as they are, and the worse result decides.
-        units = [cell_unit(summary, samples.grid), summary.unit(samples.grid.variables())]
-        weights = (summary.std > summary.floor)[:, None] / np.column_stack(units)
-        own, plain = _try(adaptive.samples, [adaptive.place, band.place], weights)
-        ratio, error = _compare(own, plain, rng)
-        if ratio < _WORTHWHILE and (ratio > _DECISIVE or (len(samples) < _PLENTY and ratio > _OVERWHELMING)):
-            ratio, error = _compare(_try(adaptive.samples, [adaptive.cross_fitted()], weights)[0], plain, rng)
-        if ratio * np.exp(_STANDARD_ERRORS * error) < _WORTHWHILE:
-            return _chosen(adaptive, f"it had {ratio:.2g} of the plain band's width on held-out fit samples")
-        return _chosen(
-            band, f"the adaptive band was not clearly narrower on held-out fit samples ({ratio:.2f} of this)"
+        def finished(band: HeldOutFit, tried: Samples = tried) -> tuple[HeldOutFit, Floats]:
+            return finish_band(band, plain, tried, self.even_coverage)
+
+        base = pooled = fit_pooled_band(samples, summary, unit, self.correct_center, self.even_coverage)
+        best, losses = finished(pooled)
+        if summary.constant.all() or runs < _FEWEST_FOR_NETWORK:
+            return _chosen(
+                best, "the errors do not vary" if summary.constant.all() else "there are too few runs to validate more"
+            )
+        total = 0.0
+        if runs >= Adaptive.fewest_samples:
+            adaptive = fit_adaptive(samples, summary, self, rng)
+            adaptive = replace(adaptive, place=adaptive.cross_fitted()) if runs < _PLENTY else adaptive
+            candidate, own = finished(adaptive)
+            if gain := _clear_gain(losses, own, tried, _OPTIMISM / runs):
+                base, best, losses, total = adaptive, candidate, own, gain
+        alone = base is pooled and _has_no_pattern(pooled.shape, samples.grid)
+        network, unseen = fit_network(
+            samples, fit_features(samples), None if alone else base, plain, self.correct_center, rng
         )
+        if network is not base:
+            if unseen is not samples:
+                tried = some_samples(unseen, TRIED_VALUES)
+                losses = finished(base, tried)[1]
+            candidate, own = finished(network, tried)
+            if gain := _clear_gain(losses, own, tried, 0.5 / runs):
+                best, total = candidate, total + gain
+        if not total:
+            return _chosen(best, "no band that adapts to the sample was clearly better on held-out fit samples")
+        even = ", counting evenness," * self.even_coverage
+        return _chosen(best, f"it had {np.exp(-total):.2g} of the plain band's width{even} on held-out fit samples")
 
 
-def _chosen(held_out_fit: HeldOutFit, reason: str) -> HeldOutFit:
-    return replace(held_out_fit, shape=ChosenShape(held_out_fit.shape, reason))
+def _clear_gain(old: Floats, new: Floats, tried: Samples, optimism: float) -> float:
+    """By how much the `new` losses are less, if that is more than chance and `optimism` explain; else 0."""
+    gain = float(np.mean(old - new))
+    return gain if gain > _WORTHWHILE + optimism + _STANDARD_ERRORS * standard_error(old - new, tried.runs()) else 0.0
 
 
-def _try(samples: Samples, places: list[Callable[[Batch], Region]], weights: Floats) -> list[tuple[Floats, Floats]]:
-    """For each band, each sample's score and its weighted widths at threshold 1."""
-
-    def measure(region: Region, batch: Batch) -> Floats:
-        assert isinstance(region, BandRegion)
-        widths = np.broadcast_to(region.scale @ weights, (len(batch), weights.shape[1]))
-        return np.column_stack([score_batch(region, batch), widths])
-
-    tables = samples.scan(
-        "Validating", lambda b: tuple(measure(place(b), b) for place in places), [STACK] * len(places)
-    )
-    return [(table[:, 0], table[:, 1:]) for table in tables]
+def _has_no_pattern(band: Shape, grid: Grid) -> bool:
+    """Whether a table with a row for each cell would say nothing that one for each channel does not."""
+    assert isinstance(band, BandShape)
+    return not band.mean.any() and np.allclose(band.scale, group_mean(band.scale, grid.channels()), rtol=1e-3, atol=0)
 
 
-def _compare(
-    first: tuple[Floats, Floats], second: tuple[Floats, Floats], rng: np.random.Generator
-) -> tuple[float, float]:
-    """The ratio of the mean widths at about 90% coverage, and the bootstrap standard error of its logarithm."""
-    count = len(first[0])
-    logs = []
-    for draw in [np.arange(count), *rng.integers(count, size=(_RESAMPLES, count))]:
-        one, other = (typical_threshold(scores[draw]) * widths[draw].mean(axis=0) for scores, widths in (first, second))
-        logs.append(np.log((one + 1e-300) / (other + 1e-300)).max())
-    return float(np.exp(logs[0])), float(np.std(logs[1:]))
+def _chosen(fit: HeldOutFit, reason: str) -> HeldOutFit:
+    return replace(fit, shape=ChosenShape(fit.shape, reason))

@@ -9,7 +9,6 @@ from zonoform._types import Floats
 from zonoform.blocks.batch import Batch, Query
 from zonoform.blocks.samples import Samples
 from zonoform.errors import InputError
-from zonoform.shapes.adaptive.method import AdaptiveHeldOutFit
 from zonoform.shapes.base import Method, Region, Shape, deviations, typical_threshold
 from zonoform.shapes.enclosure import Enclosure
 from zonoform.shapes.registry import named_method
@@ -95,7 +94,7 @@ class Intersection(Method, tag="intersection"):
     def fit(self, samples: Samples, rng: np.random.Generator) -> Shape:
         first = self._methods[0].fit_held_out(samples, rng)
         # A centre that is the same for all samples only shifts the errors, which the other parts learn anyway.
-        rest = first.samples.adjusted(_residuals(first.place)) if isinstance(first, AdaptiveHeldOutFit) else samples
+        rest = first.samples.adjusted(_residuals(first.place)) if first.moves_center else samples
         rest = replace(rest, hidden=frozenset(["scale"]))
         held_out_fits = [first, *(method.fit_held_out(rest, rng) for method in self._methods[1:])]
         weights = tuple(typical_threshold(held_out_fit.scores()) or 1.0 for held_out_fit in held_out_fits)

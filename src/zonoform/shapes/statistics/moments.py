@@ -74,12 +74,14 @@ class ErrorSummary:
         mean: The mean error.
         std: Its standard deviation, at least `floor`.
         floor: A positive scale below which deviations are rounding.
+        constant: The cells whose errors differ by no more than that.
     """
 
     count: int
     mean: Floats
     std: Floats
     floor: Floats
+    constant: Bools
 
     def unit(self, groups: Indices) -> Floats:
         """At each cell, the root mean square of `std` over its group."""
@@ -108,7 +110,7 @@ def summarize_errors(samples: Samples) -> ErrorSummary:
         )
     if (constant := std <= floor).any() and not constant.all():
         std = np.maximum(std, least_scale(samples, moments.mean, std, constant))
-    return ErrorSummary(len(samples), moments.mean, np.maximum(std, floor), floor)
+    return ErrorSummary(len(samples), moments.mean, np.maximum(std, floor), floor, moments.std <= floor)
 
 
 def column_squares(values: Floats) -> Floats:

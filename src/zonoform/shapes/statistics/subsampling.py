@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from zonoform._types import Indices
+from zonoform.blocks.samples import Samples
 
 # Kernel regression costs the cube of this. More fit samples than this are drawn from.
 MOST_SAMPLES = 2048
@@ -24,3 +25,9 @@ def spaced(count: int, most: int) -> Indices:
 def first_best(losses: Sequence[float], margin: float) -> int:
     """The first loss within `margin` of the least, so that rounding never decides between equal candidates."""
     return int(np.argmax(np.asarray(losses) <= min(losses) + margin))
+
+
+def some_samples(samples: Samples, values: int, fewest: int = 32) -> Samples:
+    """Evenly spread samples that hold about this many values, but no fewer than `fewest`."""
+    most = max(fewest, values // samples.cells)
+    return samples if len(samples) <= most else samples.subset(spaced(len(samples), most))

@@ -1,0 +1,39 @@
+"""The band that learns nothing, for when every sample is needed to calibrate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zonoform.blocks.batch import Query
+from zonoform.shapes.base import Shape
+from zonoform.shapes.cellwise.band import BandRegion, cells_inside
+
+
+@dataclass(frozen=True, eq=False)
+class ConstantShape(Shape, tag="constant-shape"):
+    """One width about the raw prediction. Channels may differ in units, so each has its own prediction's size."""
+
+    fraction: float | None = None
+
+    def place(self, query: Query) -> BandRegion:
+        channels, scale = query.grid.channels(), np.ones((1, query.grid.cells))
+        if channels.any():
+            counts = np.maximum(np.bincount(channels), 1)
+            sizes = np.stack(
+                [np.sqrt(np.bincount(channels, row.astype(float) ** 2) / counts) for row in query.prediction]
+            )
+            # A channel that is all zero has no size of its own.
+            largest = sizes.max(axis=1, keepdims=True)
+            scale = np.where(sizes > 0, sizes, np.where(largest > 0, largest, 1))[:, channels]
+        return BandRegion(np.zeros((1, query.grid.cells)), scale, cells_inside(self.fraction, query.grid.cells))
+
+    def describe(self) -> str:
+        return "band of one width about the raw prediction"
+
+    @property
+    def mesh_free(self) -> bool:
+        return True
+
+    @property
+    def cell_fraction(self) -> float | None:
+        return self.fraction

@@ -1,0 +1,159 @@
+"""The last step of a learned band: a floor under its scale, even coverage, exact cells and the cell fraction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Final
+
+import numpy as np
+
+from zonoform._types import Floats, Indices
+from zonoform.blocks.batch import Batch, Query
+from zonoform.blocks.samples import Samples
+from zonoform.blocks.scan import STACK
+from zonoform.shapes.base import HeldOutFit, Region, WrappingShape, score_batch
+from zonoform.shapes.cellwise.band import BandRegion, cells_inside
+from zonoform.shapes.statistics.criterion import losses
+from zonoform.shapes.statistics.exact_cells import exact_cells
+from zonoform.shapes.statistics.moments import ErrorSummary
+from zonoform.shapes.statistics.subsampling import first_best
+from zonoform.stored import Stored
+
+# Of the usual error. With `_LEAST_SCORE` it keeps rounding in the centre from deciding whether a field is inside.
+_LEAST_SCALE: Final = 1e-5
+_LEAST_SCORE: Final = 0.02
+# A finish is tuned on samples that hold about this many values.
+TRIED_VALUES = 2**21
+# Of the typical scale.
+_FLOORS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])
+_POWERS = np.array([0, 0.05, -0.05, 0.1, -0.1, 0.15, -0.15, 0.2, -0.2, 0.3, -0.3, 0.45, -0.45, -0.6, -0.8])
+# In samples' worth of evidence, against a power other than 0.
+_PRIOR = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Finish(Stored, tag="finish"):
+    """The scale is `(scale + floor * unit) * size ** power`, where `size` is the sample's mean scale over `typical`.
+
+    Attributes:
+        unit: The usual size of an error, in each channel or in each cell.
+        exact: The cells whose error is always `exact_center`, up to `exact_scale`.
+        fraction: The share of the cells that must be within their bounds, if not all.
+    """
+
+    unit: Floats
+    exact: Indices
+    exact_center: Floats
+    exact_scale: Floats
+    fraction: float | None = None
+    floor: float = 0.0
+    typical: float = 1.0
+    power: float = 0.0
+
+    def units(self, query: Query) -> Floats:
+        """`unit` for each cell."""
+        return self.unit if len(self.unit) in (1, query.grid.cells) else self.unit[query.grid.channels()]
+
+    def size(self, region: BandRegion, query: Query) -> Floats:
+        """The mean scale of each sample, in `unit`."""
+        weights = np.broadcast_to(1 / self.units(query) / query.grid.cells, query.grid.cells)
+        return np.asarray(
+            np.mean([side @ weights for side in (region.scale, region.below) if side is not None], axis=0)
+        )
+
+    def apply(self, region: Region, query: Query) -> BandRegion:
+        """The finished band."""
+        assert isinstance(region, BandRegion)
+        center, floor = region.center, (self.floor + _LEAST_SCALE) * self.units(query)
+        sides = [None if side is None else side + floor for side in (region.scale, region.below)]
+        if self.power:
+            factor = np.clip(self.size(region, query) / self.typical, 1e-3, 1e3)[:, None] ** self.power
+            sides = [None if side is None else np.multiply(side, factor, out=side) for side in sides]
+        if len(self.exact):
+            center = center.copy()
+            center[:, self.exact] = self.exact_center
+            for side in sides:
+                if side is not None:
+                    side[:, self.exact] = self.exact_scale
+        inside = cells_inside(self.fraction, query.grid.cells)
+        return replace(region, center=center, scale=sides[0], below=sides[1], inside=inside, least=_LEAST_SCORE)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedShape(WrappingShape, tag="finished-shape"):
+    """A band with its finish."""
+
+    finish: Finish
+
+    def place(self, query: Query) -> Region:
+        return self.finish.apply(self.shape.place(query), query)
+
+    @property
+    def mesh_free(self) -> bool:
+        return self.shape.mesh_free and not len(self.finish.exact)
+
+    @property
+    def cell_fraction(self) -> float | None:
+        return self.finish.fraction
+
+
+def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: bool) -> tuple[HeldOutFit, Floats]:
+    """`band` with the finish that does best on the held-out samples `tried`, and the loss of each of those."""
+    place = band.place
+    some = tried.subset(slice(None, None, 1 + len(tried) // 24))
+    typical, threshold = (
+        float(np.median(column)) for column in some.scan("Finishing", _sizer(place, plain), [STACK] * 2)
+    )
+    options = [replace(plain, floor=floor * typical, typical=typical) for floor in _FLOORS]
+
+    def step(batch: Batch) -> tuple[Floats, Floats, Floats]:
+        region, query, scores, widths = place(batch), batch.query, [], []
+        assert isinstance(region, BandRegion)
+        size, limits = np.broadcast_to(plain.size(region, query), len(batch)), query.error_range
+        for option in options:
+            own = option.apply(region, query)
+            if limits is None:
+                widths.append(size + option.floor)
+            else:
+                own = replace(own, center=np.clip(own.center, *limits), limits=limits)
+                reach = 1.5 * threshold / (1 + option.floor / typical)
+                widths.append(
+                    (np.diff(own.bounds(np.array([reach])), axis=0)[0] / plain.units(query)).mean(axis=1) / reach / 2
+                )
+            scores.append(score_batch(own, batch))
+        return np.column_stack(scores), np.column_stack(widths), size
+
+    scores, widths, sizes = tried.scan("Finishing", step, [STACK] * 3)
+    logs, runs = np.log(np.clip(sizes / typical, 1e-3, 1e3)), len(np.unique(tried.runs()))
+
+    def loss(column: int, power: float) -> Floats:
+        return losses(
+            scores[:, column] * np.exp(-power * logs), widths[:, column] * np.exp(power * logs), even_coverage
+        )
+
+    # With few samples the safer of two floors that do about as well is the higher.
+    column = len(options) - 1 - first_best([loss(k, 0).mean() for k in range(len(options))][::-1], 0.002 + 0.3 / runs)
+    power = float(_POWERS[first_best([loss(column, p).mean() + _PRIOR * p**2 / runs for p in _POWERS], 1e-4)])
+    finish = replace(options[column], power=power)
+    finished = replace(band, shape=FinishedShape(band.shape, finish), place=lambda b: finish.apply(place(b), b.query))
+    return finished, loss(column, power)
+
+
+def _sizer(place: Callable[[Batch], Region], plain: Finish) -> Callable[[Batch], tuple[Floats, Floats]]:
+    def step(batch: Batch) -> tuple[Floats, Floats]:
+        region = plain.apply(place(batch), batch.query)
+        return np.broadcast_to(plain.size(region, batch.query), len(batch)), score_batch(region, batch)
+
+    return step
+
+
+def plain_finish(
+    unit: Floats, fraction: float | None, summary: ErrorSummary | None = None, samples: Samples | None = None
+) -> Finish:
+    """Before any tuning. With the `summary` of `samples` on one grid, it knows their exact cells."""
+    if summary is None or samples is None:
+        return Finish(unit, np.empty(0, np.intp), np.empty(0), np.empty(0), fraction)
+    exact, channels = np.flatnonzero(exact_cells(samples, summary)), samples.grid.channels()
+    by_channel = np.zeros(channels.max() + 1)
+    by_channel[channels] = unit
+    short = len(by_channel) < len(unit) and np.array_equal(by_channel[channels], unit)
+    return Finish(by_channel if short else unit, exact, summary.mean[exact], summary.floor[exact], fraction)

@@ -1,0 +1,147 @@
+"""Going through the fit samples for the network: the units of each channel, and some cells of each sample."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from zonoform._types import Array, Floats, Indices
+from zonoform.blocks.batch import Batch
+from zonoform.blocks.samples import Samples
+from zonoform.blocks.scan import STACK
+from zonoform.shapes.cellwise.band import BandRegion
+from zonoform.shapes.cellwise.finish import Finish
+from zonoform.shapes.mesh_free.features import MOST_PARAMETERS, CellFeatures, Kind, input_channels, inputs_on_nodes
+from zonoform.shapes.mesh_free.loss import Examples, norm_for
+from zonoform.shapes.mesh_free.network import Standardizer
+from zonoform.shapes.statistics.moments import rounding_floor
+from zonoform.shapes.statistics.neighborhoods import parts_of
+from zonoform.shapes.statistics.subsampling import spaced
+
+_FEWEST_CELLS, _MOST_CELLS, _CELLS_IN_ALL = 128, 384, 200_000
+_STANDARDIZED_CELLS = 20_000
+_MEASURED_SAMPLES = 128
+
+
+def fit_features(samples: Samples) -> CellFeatures:
+    """The units of each channel, from one pass over some samples."""
+
+    def step(batch: Batch) -> tuple[Array, ...]:
+        query, parts = batch.query, parts_of(batch.query.grid)
+        errors = batch.errors if batch.observed is None else batch.errors * batch.observed
+        own, errors = (
+            np.concatenate([_moments(part.take(query.grid.expand(v))) for part in parts], axis=2)
+            for v in (query.prediction, errors)
+        )
+        local = query.input_grid is not None and input_channels(query.grid, query.input_grid) > 0
+        inputs = (
+            inputs_on_nodes(query, parts[0])
+            if local
+            else query.covariates.get("X", own[:, 0, :0])[:, : MOST_PARAMETERS + 1, None]
+        )
+        return (
+            own,
+            np.hypot(*errors.transpose(1, 0, 2)),
+            _moments(inputs),
+            np.tile([parts[0].nodes, local], (len(batch), 1)),
+        )
+
+    some = samples if samples.intake.own_nodes else samples.subset(spaced(len(samples), _MEASURED_SAMPLES))
+    own, errors, inputs, facts = some.scan("Measuring the channels", step, [STACK] * 4)
+    (offset, spread), (input_offset, input_spread) = _pooled(own), _pooled(inputs)
+    # The mean of square roots keeps a few outliers from setting the unit.
+    unit = np.sqrt(errors).mean(axis=0) ** 2 + rounding_floor(np.abs(offset) + np.where(np.isinf(spread), 0, spread))
+    form = "nodes" if facts[:, 1].all() else "sample" if 0 < len(input_offset) <= MOST_PARAMETERS else None
+    covariates = tuple(name for name in ("scale", "steps") if samples.offers(name))
+    nodes = int(facts[:, 0].min()), int(facts[:, 0].max())
+    return CellFeatures(offset, spread, unit, input_offset, input_spread, form, covariates, nodes)
+
+
+def collect(
+    samples: Samples, features: CellFeatures, base: Callable[[Batch], BandRegion | None], plain: Finish, seed: int
+) -> tuple[Examples, Standardizer]:
+    """One pass. Exact cells teach nothing."""
+    free = ~np.isin(np.arange(samples.cells), plain.exact) if len(plain.exact) else None
+    cells = min(_MOST_CELLS, max(_FEWEST_CELLS, _CELLS_IN_ALL // len(samples)))
+    cells = min(cells, features.nodes[1] * len(features.unit) if samples.intake.own_nodes else samples.cells)
+
+    def step(batch: Batch) -> tuple[Any, ...]:
+        query, region = batch.query, base(batch)
+        grid, found = query.grid, list(features.of(query, region))
+        # Where each cell lies among the features: its variable, channel and node.
+        where, units, order = np.empty((3, grid.all_cells), np.intp), np.empty((1, grid.all_cells)), []
+        numbers = np.arange(grid.all_cells)[None]
+        for number, (part, unit, _) in enumerate(found):
+            channel, node = np.indices((part.channels, part.nodes))
+            part.put(where, np.stack([np.full_like(node, number), channel, node]))
+            part.put(units, np.broadcast_to(unit, (1, *node.shape)))
+            order.append(part.take(numbers)[0][:, part.around.order].ravel())
+        ordered = np.concatenate(order)
+        if grid.keep is not None:
+            ordered = (np.cumsum(grid.keep) - 1)[ordered[grid.keep[ordered]]]
+        units, where = grid.select(units), grid.select(where)
+        center, scale = (np.zeros((1, 1)), units) if region is None else (region.center, region.scale)
+        ratios = (batch.errors - center) / scale
+        used = np.ones((1, grid.cells), bool) if batch.observed is None else batch.observed
+        used = used if free is None else used & free
+        picks, weights = _pick(np.abs(ratios * used)[:, ordered], cells, batch.rows + seed)
+        picks, rows = ordered[picks], np.arange(len(batch))[:, None]
+
+        def at(values: Array) -> Array:
+            return np.broadcast_to(values, ratios.shape)[rows, picks]
+
+        weights, (variable, channel, node) = weights * at(used), where[:, picks]
+        table = np.zeros((len(batch), len(found[0][2]), cells))
+        for number, (part, _, fields) in enumerate(found):
+            own, shape = variable == number, (len(batch), part.channels, part.nodes)
+            for k, (_, values) in enumerate(fields):
+                np.copyto(table[:, k], np.broadcast_to(values, shape)[rows, channel * own, node * own], where=own)
+        room = np.empty((len(batch), 0, cells))
+        if (limits := query.error_range) is not None:
+            room = np.stack([at(center) - at(limits[0]), at(limits[1]) - at(center)], axis=1) / at(scale)[:, None]
+        kinds = np.tile([kind for kind, _ in found[0][2]], (len(batch), 1))
+        return table, at(ratios * used), weights, weights * at(scale) / at(units), room, kinds
+
+    table, *arrays, kinds = samples.scan("Collecting cells", step, [STACK] * 6)
+    residuals, weights, costs, room = (np.clip(values, -1e8, 1e8).astype(np.float32) for values in arrays)
+    kinds = [Kind(kind) for kind in kinds[0]]
+    some = table[:, :, spaced(cells, max(8, _STANDARDIZED_CELLS // len(table)))]
+    standardizer = Standardizer.of(kinds, some.transpose(1, 0, 2).reshape(len(kinds), -1))
+    inputs = standardizer.apply([(kind, table[:, k, None]) for k, kind in enumerate(kinds)])[0]
+    inputs.append(np.ones_like(inputs[0]))
+    return Examples(
+        np.concatenate(inputs, axis=1), residuals, weights, costs, room if room.size else None, norm_for(plain.fraction)
+    ), standardizer
+
+
+def _pick(sizes: Floats, count: int, seeds: Indices) -> tuple[Indices, Floats]:
+    """`count` cells of each sample, with weights: the worst of each stretch, and others evenly spaced for the rest."""
+    samples, cells = sizes.shape
+    if cells <= count:
+        places = np.tile(np.arange(count), (samples, 1))
+        return places % cells, (places < cells) / cells
+    length = -(-cells // (count // 4))
+    stretches = -(-cells // length)
+    padded = np.pad(sizes, [(0, 0), (0, stretches * length - cells)], constant_values=-1)
+    worst = padded.reshape(samples, stretches, length).argmax(axis=2) + length * np.arange(stretches)
+    others = count - stretches
+    jitter = (seeds[:, None] * 0.7548776662466927 + np.arange(others) * 0.6180339887498949) % 1
+    even = ((np.arange(others) + jitter) * cells / others).astype(np.intp)
+    fresh = even != np.take_along_axis(worst, even // length, axis=1)
+    weights = np.concatenate([np.full(worst.shape, 1 / cells), fresh / others], axis=1)
+    return np.concatenate([worst, even], axis=1), weights
+
+
+def _moments(values: Floats) -> Floats:
+    """`(b, 2, channels)`: the mean and the standard deviation over the nodes that have a value."""
+    known = ~np.isnan(values)
+    count = np.maximum(known.sum(axis=2), 1)
+    mean = np.where(known, values, 0).sum(axis=2, dtype=float) / count
+    return np.stack([mean, np.sqrt((np.where(known, values - mean[:, :, None], 0) ** 2).sum(axis=2) / count)], axis=1)
+
+
+def _pooled(moments: Floats) -> tuple[Floats, Floats]:
+    """The mean and the spread over all samples. An infinite spread silences what varies by rounding alone."""
+    mean = moments[:, 0].mean(axis=0)
+    spread = np.sqrt(moments[:, 0].var(axis=0) + (moments[:, 1] ** 2).mean(axis=0))
+    return mean, np.where(spread > rounding_floor(np.abs(mean) + spread), spread, np.inf)

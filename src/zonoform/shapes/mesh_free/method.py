@@ -1,0 +1,108 @@
+"""Fitting the network, alone or on top of a band, with cross-validation."""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from zonoform._types import Floats, Indices
+from zonoform.blocks.batch import Batch
+from zonoform.blocks.samples import Samples
+from zonoform.shapes.base import HeldOutFit
+from zonoform.shapes.cellwise.band import BandRegion
+from zonoform.shapes.cellwise.finish import TRIED_VALUES, Finish, finish_band, plain_finish
+from zonoform.shapes.cellwise.learned import LearnedBand
+from zonoform.shapes.mesh_free.examples import collect, fit_features
+from zonoform.shapes.mesh_free.features import CellFeatures
+from zonoform.shapes.mesh_free.loss import Examples, held_out_loss
+from zonoform.shapes.mesh_free.network import Network
+from zonoform.shapes.mesh_free.shape import NetworkShape
+from zonoform.shapes.mesh_free.training import train
+from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, first_best, some_samples
+
+_TRUSTS = (0.0, 0.5, 0.75, 1.0)
+# With this many runs, a first member that gains less than this on a band shows that no other is worth training.
+_FEW, _WORTHWHILE = 48, 0.015
+# Each member costs its own time in every prediction. With this many samples or cells, one is enough.
+_PLENTY = 600
+_LARGE = 50_000
+
+
+@dataclass(frozen=True)
+class MeshFree(LearnedBand, tag="mesh-free"):
+    """A band whose centre and scales at a node are one learned function of what lies around it.
+
+    A small network sees the node's position, the prediction and its differences over neighbours at several distances,
+    any inputs, and a few numbers about the whole sample. It holds nothing for single cells, so it serves samples that
+    each have their own mesh, and can be conformalized at another resolution.
+
+    Args:
+        correct_center: Move the centre by the error that was learned. The set then need not contain the raw
+            prediction. Without it, the centre is the raw prediction.
+        even_coverage: Aim at the same coverage for easy and hard samples. False aims at the least mean width, and
+            gives up on the hardest samples to get it. The guarantee, which is for all samples together, is the same.
+        cell_fraction: Promise only that this fraction of a field's cells is within the bounds. None promises the
+            whole field.
+    """
+
+    fewest_samples = 2
+    mesh_free = True
+
+    def fit_held_out(self, samples: Samples, rng: np.random.Generator) -> HeldOutFit:
+        samples = samples.split(MOST_SAMPLES, rng)[0].remembering()
+        features = fit_features(samples)
+        plain = plain_finish(features.unit, self.cell_fraction)
+        band, tried = fit_network(samples, features, None, plain, self.correct_center, rng)
+        return finish_band(band, plain, some_samples(tried, TRIED_VALUES), self.even_coverage)[0]
+
+
+def fit_network(
+    samples: Samples,
+    features: CellFeatures,
+    base: HeldOutFit | None,
+    plain: Finish,
+    correct_center: bool,
+    rng: np.random.Generator,
+) -> tuple[HeldOutFit, Samples]:
+    """The network on top of any `base`, and the samples that the member which places them has not been trained on."""
+    lower = None if base is None else base.place
+
+    def below(batch: Batch) -> BandRegion | None:
+        return None if lower is None else cast(BandRegion, lower(batch))
+
+    examples, standardizer = collect(samples, features, below, plain, int(rng.integers(2**16)))
+    runs = len(np.unique(samples.runs()))
+    single = runs >= _PLENTY or features.nodes[1] * len(features.unit) >= _LARGE
+    folds, rows = samples.folds(5 if single and runs >= _FEW else 4 if runs < _FEW else 3), samples.rows
+    members: list[Network] = []
+    for fold in range(1 if single else folds.max() + 1):
+        held = examples.part(folds == fold)
+        members.append(train(examples.part(folds != fold), held, correct_center, base is None, rng))
+        if base is not None and runs >= _FEW and not fold and _gain(members[0], held) < _WORTHWHILE:
+            return base, samples
+    network = Network(*map(np.concatenate, zip(*(member.weights for member in members), strict=True)))
+    trust = _trust(members, examples, folds, correct_center)
+    shape = NetworkShape(features, standardizer, network, None if base is None else base.shape, trust)
+
+    def place(batch: Batch) -> BandRegion:
+        own = folds[np.searchsorted(rows, batch.rows)] % len(members)
+        return batch.remember(shape, lambda: shape.refine(batch.query, below(batch), own))
+
+    fitted = replace(base or HeldOutFit(shape, samples, place), shape=shape, place=place, moves_center=True)
+    return fitted, samples.subset(folds == 0) if single else samples
+
+
+def _gain(member: Network, held: Examples) -> float:
+    outputs = member.outputs(held.table)
+    return held_out_loss(0 * outputs, held) - held_out_loss(outputs, held)
+
+
+def _trust(members: list[Network], examples: Examples, folds: Indices, correct_center: bool) -> Floats:
+    """How much of the shift, the scale and the lean pays on the samples that each member has not seen."""
+    places = [np.flatnonzero(folds == fold) for fold in range(len(members))]
+    outputs = np.hstack([member.outputs(examples.part(own).table) for member, own in zip(members, places, strict=True)])
+    held, trust = examples.part(np.concatenate(places)), np.array([correct_center, 1, 1], np.float32)
+    for output in range(not correct_center, 3):
+        options = [np.where(np.arange(3) == output, np.float32(value), trust) for value in _TRUSTS]
+        trust = options[first_best([held_out_loss(option[:, None] * outputs, held) for option in options], 1e-3)]
+    return trust

@@ -1,0 +1,130 @@
+"""A small network in NumPy, from the features of a cell to its centre and its two scales. This is file format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Final
+
+import numpy as np
+
+from zonoform._types import Array, Floats, Indices
+from zonoform.shapes.mesh_free.features import Feature, Kind
+from zonoform.stored import Stored
+
+# The shift of the centre in scales, the logarithm of the scale, and that of its lean upwards, are at most these.
+LIMITS: Final = np.array([4, 8, 3], np.float32)[:, None]
+_CELLS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Standardizer(Stored, tag="standardizer"):
+    """Compresses each feature, cuts it to the range that it had in the fit, and gives it unit spread.
+
+    Attributes:
+        knee: Where the compression of each sets in.
+        least: The least compressed value of the fit.
+        most: The largest.
+    """
+
+    knee: Floats
+    least: Floats
+    most: Floats
+    mean: Floats
+    std: Floats
+
+    @classmethod
+    def of(cls, kinds: Sequence[Kind], table: Floats) -> "Standardizer":
+        """For features of these `kinds` with the values `(features, cells)`."""
+        sizes = np.sqrt(np.abs(table)).mean(axis=1, dtype=float) ** 2
+        knee = np.where(np.array(kinds) == Kind.SIZE, 0.1, 1) * sizes + 1e-6 * (np.array(kinds) != Kind.PLAIN)
+        packed = np.stack([_compressed(*row) for row in zip(kinds, table, knee, strict=True)])
+        mean, std = packed.mean(axis=1, dtype=float), packed.std(axis=1, dtype=float)
+        # A feature that varies by rounding alone is silenced.
+        std = np.where(std > 1e-4 * np.abs(mean) + 1e-3 * (np.array(kinds) != Kind.PLAIN), std, np.inf)
+        return cls(knee, packed.min(axis=1), packed.max(axis=1), mean, std)
+
+    def apply(self, features: Sequence[Feature]) -> tuple[list[Floats], Floats]:
+        """The network's inputs; and by how many spreads the features of each whole sample leave their range, `(b,)`."""
+        inputs, beyond = [], np.zeros(1)
+        for k, (kind, values) in enumerate(features):
+            packed = _compressed(kind, values, self.knee[k])
+            inside = np.clip(packed, self.least[k], self.most[k])
+            if values.shape[-1] == 1:
+                beyond = np.maximum(beyond, np.abs(packed - inside).max(axis=(1, 2)) / self.std[k])
+            inside -= inside.dtype.type(self.mean[k])
+            inside /= inside.dtype.type(self.std[k])
+            inputs.append(inside.astype(np.float32, copy=False))
+        return inputs, beyond
+
+
+@dataclass(frozen=True, eq=False)
+class Network(Stored, tag="cell-network"):
+    """The mean of a few members, each with two hidden layers and a linear path beside them.
+
+    Attributes:
+        first: `(members, hidden + 3, features + 1)`: the first layer and then the linear path, with biases last.
+        second: `(members, hidden, hidden)`.
+        bias: `(members, hidden, 1)`, of the second layer.
+        last: `(members, 3, hidden)`.
+    """
+
+    first: Floats
+    second: Floats
+    bias: Floats
+    last: Floats
+
+    def layers(self, inputs: Floats) -> tuple[Floats, Floats, Floats]:
+        """Both hidden layers and the raw outputs of each member, for `(features + 1, cells)` whose last row is 1."""
+        sums = self.first @ inputs
+        lower = np.tanh(sums[:, :-3], out=sums[:, :-3])
+        upper = self.second @ lower
+        upper += self.bias
+        np.tanh(upper, out=upper)
+        return lower, upper, self.last @ upper + sums[:, -3:]
+
+    def outputs(self, inputs: Floats) -> Floats:
+        """`(3, cells)`, within `LIMITS`."""
+        return np.asarray(LIMITS * np.tanh(self.layers(inputs)[2].mean(axis=0) / LIMITS))
+
+    def on_fields(
+        self, inputs: Sequence[Floats], shape: tuple[int, int, int], members: Indices | None = None
+    ) -> Floats:
+        """`(3, *shape)`, for inputs that broadcast to `shape`; with `members`, by just that one for each sample."""
+        if members is not None and len(self.first) > 1:
+            outputs = np.empty((3, *shape), np.float32)
+            for number in np.unique(members):
+                own = members == number
+                some = [values if len(values) == 1 else values[own] for values in inputs]
+                outputs[:, own] = self.member(number).on_fields(some, (int(own.sum()), *shape[1:]))
+            return outputs
+        count, nodes = shape[0] * shape[1], shape[2]
+        rows = [np.broadcast_to(values, (*shape[:2], values.shape[2])).reshape(count, -1) for values in inputs]
+        outputs, height = np.empty((3, count, nodes), np.float32), max(1, _CELLS_AT_ONCE // nodes)
+        for top in range(0, count, height):
+            for left in range(0, nodes, 2 * _CELLS_AT_ONCE):
+                tile = slice(top, top + height), slice(left, left + 2 * _CELLS_AT_ONCE)
+                target = outputs[:, tile[0], tile[1]]
+                table = np.empty((len(rows) + 1, *target.shape[1:]), np.float32)
+                for row, values in zip(table, rows, strict=False):
+                    row[:] = values[tile[0]] if values.shape[1] == 1 else values[tile]
+                table[-1] = 1
+                target[:] = self.outputs(table.reshape(len(table), -1)).reshape(target.shape)
+        return outputs.reshape(3, *shape)
+
+    def member(self, number: int) -> "Network":
+        """One member alone."""
+        return Network(*(weights[number : number + 1] for weights in self.weights))
+
+    @property
+    def weights(self) -> tuple[Floats, ...]:
+        """All its arrays."""
+        return self.first, self.second, self.bias, self.last
+
+
+def _compressed(kind: Kind, values: Array, knee: float) -> Floats:
+    if kind == Kind.PLAIN:
+        return np.asarray(values, float)
+    sizes = np.abs(values, dtype=np.float32)
+    sizes *= np.float32(1 / knee)
+    sizes += 1
+    np.log(sizes, out=sizes)
+    return sizes if kind == Kind.SIZE else np.copysign(sizes, values, out=sizes, casting="same_kind")

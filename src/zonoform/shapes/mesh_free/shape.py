@@ -1,0 +1,74 @@
+"""The learned network as a shape: alone, or on top of a band whose centre and scale it refines."""
+
+from dataclasses import dataclass
+from typing import Final
+
+import numpy as np
+
+from zonoform._types import Floats, Indices
+from zonoform.blocks.batch import Query
+from zonoform.shapes.base import Shape
+from zonoform.shapes.cellwise.band import BandRegion
+from zonoform.shapes.mesh_free.features import CellFeatures
+from zonoform.shapes.mesh_free.network import Network, Standardizer
+
+# Features and network work in single precision.
+NETWORK_ROUNDING: Final = 2e-5
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkShape(Shape, tag="network-shape"):
+    """The score is the largest ratio of a cell's deviation from its centre to its scale on that side.
+
+    Attributes:
+        base: The band that is refined. Without one, it is the channel's usual error about the raw prediction.
+        trust: `(3,)`: what the network's outputs are multiplied by.
+    """
+
+    features: CellFeatures
+    standardizer: Standardizer
+    network: Network
+    base: Shape | None
+    trust: Floats
+
+    def place(self, query: Query) -> BandRegion:
+        base = None if self.base is None else self.base.place(query)
+        assert base is None or isinstance(base, BandRegion)
+        return self.refine(query, base)
+
+    def refine(self, query: Query, base: BandRegion | None, members: Indices | None = None) -> BandRegion:
+        """The band that the network makes of `base`; with `members`, by just that one for each sample."""
+        grid = query.grid
+        outputs, units = np.empty((3, len(query), grid.all_cells), np.float32), np.empty((1, grid.all_cells))
+        for part, unit, features in self.features.of(query, base):
+            inputs, beyond = self.standardizer.apply(features)
+            found = self.network.on_fields(inputs, (len(query), part.channels, part.nodes), members)
+            found *= self.trust.astype(np.float32)[:, None, None, None]
+            # Far from the fit samples the correction fades, and the set widens.
+            excess = np.maximum(beyond - 1, 0).astype(np.float32)[:, None, None]
+            found[0] /= 1 + excess**2
+            found[1] += np.log1p(excess) / 2
+            for flat, values in zip(outputs, found, strict=True):
+                part.put(flat, values)
+            part.put(units, np.broadcast_to(unit, (1, part.channels, part.nodes)))
+        shift, size, lean = grid.select(outputs)
+        scale = np.exp(size) * (grid.select(units) if base is None else base.scale)
+        center, lean = scale * shift, np.exp(lean)
+        return BandRegion(center if base is None else center + base.center, scale * lean, below=scale / lean)
+
+    def describe(self) -> str:
+        using = f", using {' and '.join(sorted(self.needs))}" if self.needs else ""
+        return f"mesh-free band{using}" if self.base is None else f"{self.base.describe()}, refined by a local network"
+
+    @property
+    def needs(self) -> frozenset[str]:
+        own = {*self.features.covariates, *["X"] * (self.features.inputs is not None)}
+        return frozenset(own if self.base is None else own | self.base.needs)
+
+    @property
+    def mesh_free(self) -> bool:
+        return self.base is None
+
+    @property
+    def rounding(self) -> float:
+        return NETWORK_ROUNDING

@@ -1,0 +1,37 @@
+"""How good a band is, judged by its scores and widths on held-out fit samples."""
+
+import numpy as np
+
+from zonoform._types import Floats
+from zonoform.shapes.base import typical_threshold
+
+# The shares of the samples, the worst, whose scores count: so a band is judged at confidence 0.5 and 0.99 too.
+_TAILS = np.array([0.5, 0.25, 0.12, 0.03])
+# A score beyond this many medians is that of a failed run, which no useful set would hold.
+_HOPELESS = 300
+
+
+def losses(scores: Floats, widths: Floats, even_coverage: bool) -> Floats:
+    """For each sample, its part in the logarithm of the calibrated width. `widths` are those at one common threshold.
+
+    With `even_coverage` this is a quantile loss on the logarithms: it is least when every kind of sample is missed
+    equally often, and a sample counts by how far it is missed. Without, it is the mean width at about 90% coverage.
+    """
+    widths = widths + 1e-300
+    if not even_coverage:
+        threshold = typical_threshold(scores) + 1e-300
+        above = (scores > threshold) - np.mean(scores > threshold)
+        # Both terms have a mean of zero. They give the samples the spread that the estimate has.
+        noise = widths / widths.mean() - 1 + above * 6 * np.log(scores + 1e-9 * threshold).std()
+        return np.asarray(np.log(threshold) + np.log(widths.mean()) + noise)
+    logs = np.log(np.clip(scores, 1e-300, _HOPELESS * np.median(scores) + 1e-300))
+    # A tail of fewer than two samples would be that one sample.
+    tails = np.maximum(_TAILS, min(0.5, 2 / len(scores)))
+    knots = np.quantile(logs, 1 - tails)
+    return np.asarray(np.log(widths) + (knots + np.maximum(logs[:, None] - knots, 0) / tails).mean(axis=1))
+
+
+def standard_error(differences: Floats, runs: np.ndarray) -> float:
+    """Of the mean of `differences`, of which those of one run may depend on each other."""
+    sums = np.bincount(runs, differences - differences.mean())
+    return float(np.sqrt(sums @ sums) / len(differences))
