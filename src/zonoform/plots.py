@@ -4,12 +4,14 @@ from zonoform.report.curves import bands
 from zonoform.report.maps import field
 from zonoform.report.measures import coverage, methods
 from zonoform.report.planes import joint, nested_zonotopes
+from zonoform.report.regions import exceedance
 from zonoform.report.spectra import modes, spectrum
 from zonoform.report.timelines import lead_time, rolling_coverage
 
 __all__ = [
     "bands",
     "coverage",
+    "exceedance",
     "field",
     "joint",
     "lead_time",

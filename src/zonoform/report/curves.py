@@ -102,9 +102,7 @@ def mark_axis(ax: Axes, axis: Axis, margin: float = 0.6) -> None:
     edges = cell_edges(axis.values)
     ax.set_xlim(edges.min(), edges.max())
     if axis.values.dtype.kind == "M":
-        from matplotlib.dates import ConciseDateFormatter
-
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
+        style.short_dates(ax)
 
 
 def shade_masked(ax: Axes, axis: Axis, masked: Bools) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from zonoform.evaluation.coverage import Evaluation
 from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.prediction_sets import PredictionSets
-from zonoform.report import maps, planes, snapshots, spectra, style, timelines, views
+from zonoform.report import intervals, maps, planes, snapshots, spectra, style, timelines, views
 from zonoform.report.curves import mark_axis, shade_masked
 from zonoform.report.measures import draw_coverage
 from zonoform.report.miss_statistics import MissStatistics
@@ -55,7 +55,7 @@ def figures(scenes: Scenes, evaluation: Evaluation, found: MissStatistics) -> li
             "shaded range 19 times out of 20."
         )
         drawn = [_figure("Coverage at every level", caption, draw_coverage(_axes(), sets, evaluation.scores))]
-        drawn += [*_in_time(evaluation), *_width_and_error(evaluation, found)]
+        drawn += [*_in_time(evaluation), *_width_and_error(evaluation, found), *_quantities(sets)]
         if parts.grid.cells > 1 and not sets.predictor.domain.own_nodes:
             drawn += [*_misses(sets, parts, found), *_joint(sets, parts, evaluation, found), *_modes(sets, parts)]
         return drawn
@@ -124,6 +124,14 @@ def _width_and_error(evaluation: Evaluation, found: MissStatistics) -> Iterator[
     )
     caption += f" {len(some):,} evenly spaced samples are shown." * (len(some) < len(found.errors))
     yield _figure("Width against error", caption, ax)
+
+
+def _quantities(sets: LazySets) -> Iterator[Figure]:
+    for found in intervals.intervals(sets):
+        caption = f"The {style.percent(sets.level.confidence_level)} bounds of each sample, over its true value."
+        caption += f" From {intervals.MOST_SAMPLES} evenly spaced samples." * (len(sets) > intervals.MOST_SAMPLES)
+        caption += " Samples that lack any of its cells are left out." * (sets.predictor.domain.stand_ins is not None)
+        yield _figure(f"The quantity “{style.short(found.name)}”", caption, intervals.draw_intervals(_axes(), found))
 
 
 def _misses(sets: LazySets, parts: Parts, found: MissStatistics) -> Iterator[Figure]:

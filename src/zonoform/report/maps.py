@@ -29,6 +29,11 @@ _PANELS = ("prediction", "center", "half-width", "truth", "error", "ratio")
 _MOST_OBLONG = 4
 # With more cells along a side, one that is out of bounds could fall between the pixels.
 _MOST_RESOLVED = 200
+# The kinds of values that count 0, 1, ..., with the name and the colour of each.
+_CLASSES = {
+    "class": {"no": "#e4eef6", "possibly": "#f3c567", "surely": style.VERMILION},
+    "flag": {"no": "#e4eef6", "yes": style.VERMILION},
+}
 
 
 def field(
@@ -132,7 +137,7 @@ def map_view(
 
 
 def ring(ax: Axes, view: View, cell: int) -> None:
-    """Point out a cell of the flat field, if `view` has it. On a body, the ring shows also where the node is hidden."""
+    """Point out a cell of the flat field, if `view` has it. A node inside a body gets a ring from every side."""
     for place in np.argwhere(view.cells == cell):
         if view.mesh is None:
             across, up = view.axes[1].values[place[1:]], view.axes[0].values[place[:1]]
@@ -160,7 +165,8 @@ def draw_map(ax: Axes, view: View, title: str, values: Floats, kind: str, label:
     known = values[np.isfinite(values)]
     peak = float(np.abs(known).max(initial=0)) or 1.0
     spread = (known.min(), known.max()) if len(known) else (0, 1)
-    limits = {"value": spread, "signed": (-peak, peak), "ratio": (-1, 1), "class": (-0.5, 2.5)}.get(kind, (0, peak))
+    limits = {"value": spread, "signed": (-peak, peak), "ratio": (-1, 1)}.get(kind, (0, peak))
+    limits = (-0.5, len(_CLASSES[kind]) - 0.5) if kind in _CLASSES else limits
     look: dict[str, Any] = {"cmap": colour_map(kind), "vmin": limits[0], "vmax": limits[1], "rasterized": True}
     # An infinite ratio is outside, not masked.
     values = values.clip(-2, 2) if kind == "ratio" else values
@@ -181,18 +187,18 @@ def draw_map(ax: Axes, view: View, title: str, values: Floats, kind: str, label:
     ax.set_title(style.literal(style.wrapped("\n".join(filter(None, [title, view.title])), 46)), fontsize="medium")
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), extend="both" if kind == "ratio" else None)
     bar.set_label(style.literal(style.wrapped(label, 22 if is_wide(view) else 34)))
-    if kind == "class":
-        bar.set_ticks([0, 1, 2], labels=["no", "possibly", "surely"])
+    if kind in _CLASSES:
+        bar.set_ticks(range(len(_CLASSES[kind])), labels=list(_CLASSES[kind]))
     if kind == "count":
         bar.ax.locator_params(axis="y", integer=True)
 
 
 def colour_map(kind: str) -> Colormap:
-    """For a `"value"`, a `"size"` or `"count"`, a `"signed"` value, a `"class"`, or a `"ratio"`, black beyond 1."""
+    """For a `"value"`, a `"size"` or `"count"`, a `"signed"` value, classes, or a `"ratio"` that is black beyond 1."""
     from matplotlib import colormaps, colors
 
-    if kind == "class":
-        return colors.ListedColormap(["#e4eef6", "#f3c567", style.VERMILION]).with_extremes(bad=style.MASKED)
+    if kind in _CLASSES:
+        return colors.ListedColormap(list(_CLASSES[kind].values())).with_extremes(bad=style.MASKED)
     if kind == "ratio":
         # Without its dark ends, so that black stands out.
         inner = colors.ListedColormap(colormaps["RdBu_r"](np.linspace(0.15, 0.85, 255)))

@@ -28,7 +28,9 @@ def draw_mesh(ax: Axes, mesh: Mesh, values: Floats, kind: str, look: dict[str, A
 
     most = _MOST_NODES[mesh.dimensions]
     part, kept = mesh.drawn(most)
-    shown = mesh.largest(most, values) if kind == "count" else values[kept]
+    shown = mesh.largest(most, values) if kind in ("count", "flag") else values[kept]
+    if kind == "class":
+        shown = np.where((shown == 0) & mesh.largest(most, values > 0), 1, shown)
     if kind == "ratio":
         shown = np.where(mesh.largest(most, np.abs(values) > 1), 2.0, shown)
     if len(part.triangles):
@@ -64,9 +66,16 @@ def draw_mesh(ax: Axes, mesh: Mesh, values: Floats, kind: str, look: dict[str, A
 
 
 def place_of(mesh: Mesh, node: int) -> Floats:
-    """Where a node is in the picture, `(sides, 2)`."""
-    sides = mesh.drawn(_MOST_NODES[mesh.dimensions])[0].sides
-    return np.array([(mesh.points[node] @ side.turn + side.shift)[:2] for side in sides])
+    """Where a node is in the picture: on the sides that show it or, if it is hidden from all, on each."""
+    part = mesh.drawn(_MOST_NODES[mesh.dimensions])[0]
+    places = np.array([mesh.points[node] @ side.turn + side.shift for side in part.sides])
+    if mesh.dimensions < 3:
+        return places
+    size, seen = np.ptp(part.frames[0], axis=0).max(), []
+    for side, place in zip(part.sides, places, strict=True):
+        offsets = (part.vertices @ side.turn + side.shift - place) / size
+        seen.append(not ((np.hypot(*offsets.T[:2]) < 0.04) & (offsets[:, 2] > 0.12)).any())
+    return places[seen if any(seen) else slice(None), :2]
 
 
 def triangulated(mesh: Any, cells: int) -> Mesh:
@@ -90,10 +99,12 @@ def triangulated(mesh: Any, cells: int) -> Mesh:
 
 
 def _by_triangle(corners: Floats, kind: str) -> Floats:
-    # A mean would hide a single node that is out of bounds, and would blur counts and classes.
-    if kind in ("count", "class"):
+    """The mean, except where that would hide a single node that is out of bounds or blur counts and classes."""
+    if kind in ("count", "flag"):
         return np.asarray(corners.max(axis=1))
     means = corners.mean(axis=1)
+    if kind == "class":
+        return np.where((means > 0) & (means < 2), 1, means)
     return np.where((corners > 1).any(axis=1), 2.0, means) if kind == "ratio" else np.asarray(means)
 
 

@@ -127,7 +127,7 @@ class Mesh:
         width, height = np.ptp(self.limits, axis=0)
         places = self.points / (width if self.dimensions == 3 else [width, height * self.aspect])
         apart = KDTree(places).query(places, [min(4, len(places))])[0][:, 0]
-        return np.asarray(np.clip(0.6 * apart, 0.005, 0.016))
+        return np.asarray(np.clip((0.85 if self.dimensions == 3 else 0.6) * apart, 0.005, 0.013))
 
     def _fewer_points(self, most: int) -> tuple["Mesh", Indices]:
         kept = np.sort(_clusters(self.points, most, 0)[0])
@@ -229,6 +229,10 @@ def _renumbered(rows: Indices) -> tuple[Indices, Indices]:
 
 def _bearings(vertices: Floats, triangles: Indices) -> Indices:
     """Which of six ways the surface faces at each vertex, so that the two sides of a thin wing stay apart."""
+    edges = triangles * len(vertices) + np.roll(triangles, 1, axis=1)
+    if len(np.unique(edges)) < 0.99 * edges.size:
+        # Neighbours that go round the same way run along their edge in opposite directions. These do not.
+        return np.zeros(len(vertices), np.intp)
     first, second, third = (vertices[corner] for corner in triangles.T)
     normals = np.cross(second - first, third - first)
     summed = np.column_stack([np.bincount(triangles.ravel(), part.repeat(3), len(vertices)) for part in normals.T])
@@ -236,7 +240,7 @@ def _bearings(vertices: Floats, triangles: Indices) -> Indices:
 
 
 def _clusters(points: Floats, most: int, kinds: Indices | int) -> tuple[Indices, Indices]:
-    """At most `most` groups of nearby points of one of six `kinds`: a member of each, and the group of each point."""
+    """At most `most` groups of nearby points of one of six `kinds`: the middle one of each, and each point's group."""
     if len(points) <= most:
         return np.arange(len(points)), np.arange(len(points))
     extent = np.ptp(points, axis=0)
@@ -244,7 +248,9 @@ def _clusters(points: Floats, most: int, kinds: Indices | int) -> tuple[Indices,
     cubes = 3 * np.sqrt(most)
     while True:
         keys = (places * cubes).astype(np.int64) @ (int(cubes) + 1) ** np.arange(points.shape[1])
-        _, first, cluster = np.unique(6 * keys + kinds, return_index=True, return_inverse=True)
-        if len(first) <= most:
-            return first, cluster
-        cubes *= 0.97 * (most / len(first)) ** (1 / points.shape[1])
+        _, cluster, sizes = np.unique(6 * keys + kinds, return_inverse=True, return_counts=True)
+        if len(sizes) <= most:
+            break
+        cubes *= 0.97 * (most / len(sizes)) ** (1 / points.shape[1])
+    apart = sum((column - (np.bincount(cluster, column) / sizes)[cluster]) ** 2 for column in places.T)
+    return np.lexsort([apart, cluster])[np.cumsum(sizes) - sizes], cluster

@@ -148,10 +148,10 @@ def failure(sets: LazySets, cells_outside: int, drawn: int) -> str:
 
 def subject(sets: LazySets) -> str:
     """What coverage is of."""
-    cells = "the cells" if sets.predictor.domain.stand_ins is None else "the observed cells"
+    complete = sets.predictor.domain.stand_ins is None
     if (fraction := sets.predictor.shape.cell_fraction) is not None:
-        return f"{style.percent(fraction)} of {cells}"
-    return "the whole field" if sets.predictor.domain.stand_ins is None else cells
+        return f"{style.percent(fraction)} of the cells" + " (missing ones counting as within bounds)" * (not complete)
+    return "the whole field" if complete else "the observed cells"
 
 
 def sample_name(sets: LazySets, place: int) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 
 from zonoform._types import Floats, Indices
 from zonoform.blocks.scan import STACK
-from zonoform.evaluation.coverage import evaluate_sets
 from zonoform.prediction.batch_sets import BatchSets
 from zonoform.prediction.lazy_sets import LazySets
+from zonoform.prediction.quantity_checks import quantity_checker
 from zonoform.report import messages, snapshots
 from zonoform.shapes.statistics.moments import Moments
 
@@ -104,5 +104,7 @@ def statuses(one: LazySets, shot: snapshots.Snapshot) -> list[str]:
 
 
 def _missed_quantity(one: LazySets) -> str | None:
-    rows = evaluate_sets(one).quantities if one.predictor.quantities else {}
-    return next((name for name, row in rows.items() if row.get("coverage") == 0), None)
+    if not (names := list(one.predictor.quantities)):
+        return None
+    (held,), _ = one.scan("Bounding", quantity_checker(one.predictor), [STACK] * 2)
+    return next((name for name, value in zip(names, held, strict=True) if value == 0), None)

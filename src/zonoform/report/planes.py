@@ -104,7 +104,7 @@ def joint(
         ax.plot(*points[~inside].T, "x", color=style.VERMILION, markersize=4, label="field outside")
     ax.locator_params(nbins=6)
     first, second = (
-        textwrap.fill(f"{name}: {style.with_units(what, unit)}", 40)
+        textwrap.fill(f"{name}: {style.with_units(what, unit)}", 34)
         for name, unit in zip(labels or names, units, strict=True)
     )
     return style.finish(ax, first, second, legend=2)

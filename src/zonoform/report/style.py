@@ -64,6 +64,13 @@ def finish(ax: Axes, xlabel: str, ylabel: str, legend: int = 0, heading: str = "
     return ax
 
 
+def short_dates(ax: Axes) -> None:
+    """Label a horizontal axis of dates so that the labels do not run together."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
+
+
 def shades(count: int) -> list[str]:
     """Blues for `count` nested sets, from the innermost, which is darkest."""
     from matplotlib import colormaps, colors

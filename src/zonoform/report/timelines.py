@@ -9,6 +9,7 @@ import numpy as np
 from zonoform._types import Array, Floats
 from zonoform.errors import InputError
 from zonoform.evaluation.result import Evaluation
+from zonoform.models.backtest import Backtest
 from zonoform.report import style
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def lead_time(evaluation: Evaluation, *, ax: style.Panels = None) -> style.Panel
     return np.array([width, share], dtype=object)
 
 
-def rolling_coverage(result: Evaluation, *, ax: Axes | None = None) -> Axes:
+def rolling_coverage(result: Evaluation | Backtest, *, ax: Axes | None = None) -> Axes:
     """Coverage over a moving window of consecutive samples or runs, against the range that chance allows.
 
     The range holds 95% of the windows if the promise holds and the draws are independent, so the worst of many windows
@@ -57,13 +58,19 @@ def rolling_coverage(result: Evaluation, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
+    if isinstance(result, Backtest):
+        values, ends = (array[result.rolling - 1 :] for array in (result.rolling_coverage, result.time))
+        ends = ends if ends.dtype.kind in "iufM" else np.arange(result.rolling - 1, len(result.time))
+        ax = _draw_rolling(style.axes(ax), ends, values, result.chance_range, result.confidence_level)
+        return style.finish(ax, "last step of the window", f"coverage of {result.rolling} steps in a row", legend=3)
     if not isinstance(result, Evaluation):
         raise InputError(f"result must come from zonoform.evaluate or zonoform.backtest, got {type(result).__name__}.")
     if result.rolling_window is None or result.rolling_range is None:
         raise InputError("Rolling coverage takes at least 40 samples, or with groups 40 runs. Evaluate on more.")
     unit = "sample" if result.runs is None else "run"
-    values, chance = result.rolling_coverage, result.rolling_range
-    return _draw_rolling(style.axes(ax), values, result.rolling_window, chance, result.confidence_level, unit)
+    ends = result.rolling_window - 1 + np.arange(len(result.rolling_coverage))
+    ax = _draw_rolling(style.axes(ax), ends, result.rolling_coverage, result.rolling_range, result.confidence_level)
+    return style.finish(ax, f"last {unit} of the window", f"coverage of {result.rolling_window} {unit}s in a row", 3)
 
 
 def leads(evaluation: Evaluation) -> list[tuple[Rows, str]]:
@@ -90,18 +97,21 @@ def draw_lead_coverage(ax: Axes, rows: Rows, name: str, level: float) -> Axes:
     return style.finish(ax, name, "coverage at this lead", legend=3)
 
 
-def _draw_rolling(ax: Axes, values: Floats, window: int, chance: tuple[float, float], level: float, unit: str) -> Axes:
+def _draw_rolling(ax: Axes, ends: Array, values: Floats, chance: tuple[float, float], level: float) -> Axes:
     # Of a long record, each drawn point is the lowest of those that it stands for.
     starts = np.arange(0, len(values), -(-len(values) // _MOST_DRAWN))
-    places = starts + window - 1
+    places = ends[starts]
     _shade(ax, places[[0, -1]], *chance, "range of chance (95%)")
     ax.plot(
         places, np.minimum.reduceat(values, starts), color=style.INK, linewidth=1.1, clip_on=False, label="measured"
     )
     _promised(ax, level, min(values.min(), chance[0]))
     ax.margins(x=0)
-    ax.locator_params(axis="x", integer=True)
-    return style.finish(ax, f"last {unit} of the window", f"coverage of {window} {unit}s in a row", legend=3)
+    if ends.dtype.kind == "M":
+        style.short_dates(ax)
+    else:
+        ax.locator_params(axis="x", integer=ends.dtype.kind != "f")
+    return ax
 
 
 def _shade(ax: Axes, places: Array, low: Any, high: Any, label: str) -> None:

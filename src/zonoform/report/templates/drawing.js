@@ -147,7 +147,7 @@ function drawMap(canvas, title, view, values, colours, range, outside = null) {
   const across = { ...columns, range: extent(columns.edges) }, up = { ...rows, range: extent(rows.edges) };
   const solid = view.mesh?.sides.length > 1;
   const left = solid ? 4 : 26 + widest(ticks(up.range, 4, rows.dates)), bar = ticks(range, 4);
-  const room = width - left - 26 - Math.max(45, widest(bar));
+  const room = Math.max(40, width - left - 26 - Math.max(45, widest(bar)));
   const depth = Math.max(90, Math.min(340, room / (view.aspect ?? (view.wide ? 6 : 1.15))));
   const box = { left, right: left + Math.min(room, depth * (view.aspect ?? Infinity)), top: 28, bottom: 28 + depth };
   const pen = surface(canvas, box.bottom + (solid ? 12 : 42));
