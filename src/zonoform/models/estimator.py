@@ -4,7 +4,10 @@ from typing import Any
 
 
 class Estimator:
-    """Lets `check_is_fitted` work on a class that defines `__sklearn_is_fitted__`."""
+    """Lets `check_is_fitted` work on a model that keeps what it has learned in `_predictor`."""
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return getattr(self, "_predictor", None) is not None
 
     def __sklearn_tags__(self) -> Any:
         # Only scikit-learn calls this, so it is installed.

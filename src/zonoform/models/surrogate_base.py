@@ -71,7 +71,7 @@ class SurrogateBase(Estimator):
         nested = self.conformalizer.get_params() if deep else {}
         return {**{name: getattr(self, name) for name in _SETTINGS}, **{_NESTED + k: v for k, v in nested.items()}}
 
-    def set_params(self, **settings: Any) -> Self:
+    def set_params(self, **settings: object) -> Self:
         """Change settings. Another model, data processor or number of draws needs a new fit.
 
         Args:
@@ -80,7 +80,7 @@ class SurrogateBase(Estimator):
         Returns:
             This object.
         """
-        own = {name: value for name, value in settings.items() if not name.startswith(_NESTED)}
+        own: dict[str, Any] = {name: value for name, value in settings.items() if not name.startswith(_NESTED)}
         if unknown := sorted(set(own) - set(_SETTINGS)):
             raise InputError(f"There is no setting {unknown[0]!r}. Choose from {', '.join(self.get_params())}.")
         changed = SurrogateBase(**{**self.get_params(deep=False), **own})
