@@ -33,4 +33,4 @@ def test_masked_field(tmp_path):
 def test_fno(tmp_path):
     pytest.importorskip("neuralop")
     assert run("fno.py", samples=64, epochs=1, output=tmp_path)["coverage"] > 0.6
-    assert (tmp_path / "fno.png").stat().st_size
+    assert (tmp_path / "fno.html").stat().st_size
