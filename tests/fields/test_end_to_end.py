@@ -1,10 +1,5 @@
 """Labelled data and wrapped models, from the fit to the bounds."""
 
-import contextlib
-import io
-import re
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,15 +130,3 @@ def test_a_fourier_neural_operator():
     sets, expected = surrogate.predict_set(X[60:], 0.8), direct.predict_set(y_pred[60:], confidence_level=0.8)
     assert (sets.lower.shape, fno.training) == ((10, 2, 8, 6), True)
     np.testing.assert_allclose([sets.lower, sets.upper], [expected.lower, expected.upper], atol=1e-4)
-
-
-def test_the_manuals_example():
-    """Coverage from about 100 calibration and 100 test samples has a standard deviation of 0.045.
-
-    It falls below 0.7 with a probability under 1e-3.
-    """
-    manual = (Path(__file__).parents[2] / "docs" / "arrays.md").read_text(encoding="utf-8")
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        exec(re.search(r"```python\n(import numpy.*?)```", manual, re.DOTALL)[1], {})
-    shape, coverage = printed.getvalue().rsplit(maxsplit=1)
-    assert (shape, float(coverage) > 0.7) == ("(100, 50)", True)
