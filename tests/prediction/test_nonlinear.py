@@ -145,9 +145,9 @@ def test_a_truth_at_the_level_is_not_above_it():
 def test_sixteen_fit_samples_in_any_runs_will_do(method, runs):
     model = zf.FieldConformalizer(method, {"peak": q.maximum(), "mean": q.mean()})
     model.fit(TRUTH[:16], PREDICTION[:16], groups=np.arange(16) % runs)
-    sets = model.conformalize(TRUTH[16:99], PREDICTION[16:99], groups=np.arange(83)).predict_set(PREDICTION[200:])
+    sets = model.conformalize(TRUTH[16:99], PREDICTION[16:99], groups=np.arange(16, 99)).predict_set(PREDICTION[200:])
     assert sets.contains(TRUTH[200:]).mean() > 0.75
-    assert np.diff(sets.quantity("peak"), axis=0).mean() < 1
+    assert np.diff(sets.quantity("peak"), axis=0).mean() < sets.mean_width().mean()
 
 
 def test_a_function_is_given_back_on_loading(tmp_path):

@@ -73,3 +73,13 @@ def test_wild_samples_do_not_set_the_weights():
     ]
     plain, declared = (m.conformalize(truth[50:], prediction[50:]).predict_set(prediction).mean_width() for m in models)
     assert declared.mean() < 3 * plain.mean()
+
+
+def test_a_stand_in_of_another_form_does_not_set_the_weights():
+    """With 100 samples an ellipsoid spans all 24 cells; with the 75 of its stand-in it has a remainder."""
+    rng = np.random.default_rng(0)
+    prediction = rng.normal(size=(200, 24))
+    truth = prediction + rng.normal(size=(200, 24))
+    model = zf.FieldConformalizer("ellipsoid", {"mean": zf.quantities.mean()}).fit(truth[:100], prediction[:100])
+    sets = model.conformalize(truth[100:], prediction[100:]).predict_set(prediction[:9])
+    assert width(sets.quantity("mean")) < 1.7 * 2 * 1.96 / np.sqrt(24)

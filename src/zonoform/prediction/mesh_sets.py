@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -145,7 +145,7 @@ class MeshMappedSets(MappedSets):
         self._parts, self._outer = parts, outer
 
     def __getitem__(self, index: SampleIndex) -> "MeshMappedSets":
-        lazy, places = self._lazy.take(index), np.atleast_1d(np.arange(len(self))[index])
+        lazy, places = self._lazy.take(index), np.atleast_1d(np.arange(len(self))[cast(Any, index)])
         return MeshMappedSets(lazy, [self._parts[place] for place in places], self._outer)
 
     def __repr__(self) -> str:

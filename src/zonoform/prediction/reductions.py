@@ -52,7 +52,7 @@ class Magnitude(Quantity):
             indices = tuple(_index(domain, number, axis, part, name) for part in self.components) or None
             return Support((number,), axis, indices, magnitude=True)
         # A complex variable is two.
-        parts = [
+        parts: list[Any] = [
             n for c in self.components for n in ([f"{c}.real", f"{c}.imag"] if f"{c}.real" in names else [c])
         ] or names * (len(domain.layout.variables) == 1)
         if not parts or not set(parts) <= set(names):
@@ -238,5 +238,5 @@ def _weights(given: Any, support: Support, domain: Domain, name: str) -> Floats:
     coordinates = {key: c for key, c in domain.layout.coordinates.items() if set(c.dims) <= set(segment.dims or ())}
     if isinstance(given, Real):
         given = np.full(segment.shape, given)
-    known = None if keep is None else keep[support.cells(domain.grid)].all(axis=0)
+    known = None if keep is None else np.asarray(keep[support.cells(domain.grid)].all(axis=0))
     return Layout((segment,), coordinates).weights(given, name, known)

@@ -17,6 +17,7 @@ from zonoform.shapes.adaptive.scale_fit import Neighborhood, fit_scale, kept_nei
 from zonoform.shapes.adaptive.scale_model import SCALE_ROUNDING, ScaleFeatures, ScaleModel, absolute_float32
 from zonoform.shapes.adaptive.shape import AdaptiveRegion
 from zonoform.shapes.base import Bounds, HeldOutFit, Method, Region, Shape, deviations, tightest, typical_threshold
+from zonoform.shapes.cellwise.band import BandRegion
 from zonoform.shapes.combined.declared_nonlinear import NonlinearShape
 from zonoform.shapes.combined.declared_spread_fit import fit_spread
 from zonoform.shapes.combined.declared_statistics import Statistic
@@ -170,10 +171,13 @@ def declare(
     linear = _fit_linear(field, samples, place, matrices, threshold, even, rng) if matrices else []
     others = [fit_spread(statistic, samples, place, threshold, even) for statistic in statistics]
     weight, *weights = _weights([field_scores, *(scores for _, _, scores in [*linear, *others])])
-    shape = field.shape
+    # So far all is in the stand-in's scores.
+    shape, factor = field.shape, _score_factor(field.shape, samples, place, threshold)
+    weight, threshold = factor * weight, factor * threshold
     if linear:
         models = tuple(replace(model, unit=model.unit * w) for (_, model, _), w in zip(linear, weights, strict=False))
-        shape = DeclaredShape(shape, weight, tuple(view for view, _, _ in linear), models)
+        views = tuple(replace(v, threshold=threshold) if isinstance(v, WidthView) else v for v, _, _ in linear)
+        shape = DeclaredShape(shape, weight, views, models)
         weight, threshold = 1.0, threshold / weight
     if not others:
         return shape
@@ -205,6 +209,19 @@ def _fit_linear(
         around = _neighborhood(samples, place, rng)
     view = QuantityView if _of_format_1(field.shape) else partial(WidthView, threshold=threshold)
     return [_fit_part(samples, place, around, matrix, view, even_coverage) for matrix in matrices]
+
+
+def _score_factor(shape: Shape, samples: Samples, place: Callable[[Batch], Region], threshold: float) -> float:
+    """How much larger the scores of `shape` are than its stand-in's, where fewer samples gave that another form."""
+
+    def widths(batch: Batch) -> Floats:
+        regions = place(batch), shape.place(batch.query)
+        if isinstance(regions[1], BandRegion):
+            return np.ones(2) * len(batch)
+        return np.array([np.mean(np.diff(r.bounds(np.array([threshold])), axis=0)) for r in regions]) * len(batch)
+
+    stand_in, own = samples.subset(spaced(len(samples), 4)).total("Comparing the widths", widths)
+    return float(stand_in / own) if min(stand_in, own) > 0 and abs(np.log(stand_in / own)) > np.log(2) else 1.0
 
 
 def _of_format_1(shape: Shape) -> bool:

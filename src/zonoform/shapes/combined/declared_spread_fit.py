@@ -24,7 +24,8 @@ _RIDGES = (np.inf, 30.0, 3.0, 0.1)
 _EQUAL_SIDES = 10
 # A quantity is rarely off if it is so in a share of the samples between these.
 _RARELY = (0.04, 0.3)
-_GUARD = 0.25
+# Its guard falls from this to a half of it as more such samples are seen.
+_GUARD = 0.5
 
 
 def fit_spread(
@@ -116,7 +117,7 @@ def _guard(read: Floats, truths: Floats) -> float:
     usual = np.abs(read[:, 3] - read[:, 2]).mean()
     off = int((np.abs(truths - read[:, 0]) > 1e-5 * usual).sum())
     at_most = (off + 1 + 2 * np.sqrt(off + 1)) / len(truths)
-    return _GUARD if at_most > _RARELY[0] and off < _RARELY[1] * len(truths) else 0.0
+    return _GUARD * (off + 10) / (2 * off + 10) if at_most > _RARELY[0] and off < _RARELY[1] * len(truths) else 0.0
 
 
 def _sides(ratios: Floats) -> tuple[float, float]:
