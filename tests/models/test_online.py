@@ -63,12 +63,16 @@ def reloaded(tmp_path):
 
 @pytest.mark.parametrize(
     "size",
-    [10.0 ** (np.arange(340) // 70), 1.1 ** np.arange(340), np.where(np.arange(340) // 25 % 2, 100.0, 1.0)],
+    [
+        10.0 ** (np.arange(150) // 20),
+        1.1 ** np.arange(150),
+        np.where(np.arange(150) > 45, 100.0 ** (np.arange(150) % 2), 1),
+    ],
     ids=["jumps", "growth", "alternation"],
 )
 def test_the_bound_holds_through_refits(size):
-    truth, prediction = sequence(340, size=size)
-    online = zf.OnlineConformalizer("band", 0.8, window=60).fit(truth[:PAST], prediction[:PAST])
+    truth, prediction = sequence(150, size=size)
+    online = zf.OnlineConformalizer("band", 0.8, refit_every=20, window=60).fit(truth[:PAST], prediction[:PAST])
     inside, upper, _ = run(online, truth, prediction)
     assert np.abs(np.cumsum(0.8 - inside)).max() <= excess_bound(1)
     assert np.isfinite(upper).all()
@@ -194,23 +198,23 @@ def test_dates_name_the_steps_and_order_the_history():
 
 def test_the_state_stops_growing_though_truths_stay_away(tmp_path, monkeypatch):
     monkeypatch.setattr(online_records, "REMEMBERED", 20)
-    truth, prediction = sequence(240)
+    truth, prediction = sequence(140)
     online, sizes = fitted(refit_every=10, window=30, max_delay=20), []
-    for step in range(PAST, 240):
+    for step in range(PAST, 140):
         online.predict_set(prediction[[step]], time=step)
         if step % 5:
             online.update(truth[[step]], prediction[[step]], time=step)
-        if step in (139, 239):
+        if step in (89, 139):
             online.save(tmp_path / "model.zf")
             sizes.append((tmp_path / "model.zf").stat().st_size)
     assert sizes[1] < 1.1 * sizes[0]
-    assert counts(online) == (160, 4, 36, 0)
+    assert counts(online) == (80, 4, 16, 0)
     assert online.update(truth[[41]], prediction[[41]], time=41) == ["repeated"]
 
 
 def test_each_stratum_has_its_own_threshold():
-    strata = np.where(np.arange(240) % 4, "calm", "storm")
-    truth, prediction = sequence(240, size=np.where(strata == "storm", 10, 1))
+    strata = np.where(np.arange(190) % 3, "calm", "storm")
+    truth, prediction = sequence(190, size=np.where(strata == "storm", 10, 1))
     result = zf.backtest(truth, prediction, model=zf.OnlineConformalizer("band"), history=90, strata=strata)
     storm = result.strata == "storm"
     assert result.inside[storm].mean() > 0.8

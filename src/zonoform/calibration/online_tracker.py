@@ -24,14 +24,16 @@ LARGEST = 1e150
 _LOG_LARGEST = math.log(LARGEST)
 # Rung k multiplies the threshold by exp(_FIRST_RUNG * (_RUNG_GROWTH**k - 1)): 1.2, 1.9, 6.2, 116, ...
 _FIRST_RUNG, _RUNG_GROWTH = 0.125, 2.5
-# The running mean of the log scores moves by this share of each deviation, which counts as no more than the second.
-_RATE, _LONGEST_STEP = 0.08, 2.0
-# After a jump it does not lag further than this behind all of so many scores in a row.
-_LAG, _IN_A_ROW = math.log(2), 4
+# A slow and a fast running mean of the log scores move by these shares of each deviation, which counts as at most 1.
+_RATES = np.array([0.02, 0.2])
+# They start from the median of so many scores, and move faster while they rest on few.
+_FIRST_SCORES = 12
+# A mean that lies this far to one side of so many scores in a row has missed a jump, and moves to the nearest.
+_LAG, _IN_A_ROW = math.log(4), 4
 # The quantile is taken among enough scores to hold so many misses, within these limits.
 _MISSES_KEPT, _FEWEST_KEPT, _MOST_KEPT = 50, 250, 1000
 # At an excess of `SLACK` the log threshold is raised by this much, which also moves it off tied scores.
-_PUSH = 0.05
+_PUSH = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +42,9 @@ class Tracker(Stored, tag="online-tracker"):
 
     Attributes:
         miss_rate: One minus the confidence level.
-        mean: The running mean of the log scores.
-        latest: The last few of them.
-        deviations: Recent log scores, each less the mean before it.
+        means: The running means of the log scores. Their average is what the next is expected to be.
+        latest: The last few log scores.
+        deviations: Recent log scores, each less what was expected.
         judged: How many truths were judged against a set.
         misses: How many of those were outside.
         waived: How many were the very centre of their set while hits were in surplus. No set can miss those.
@@ -50,7 +52,7 @@ class Tracker(Stored, tag="online-tracker"):
     """
 
     miss_rate: float
-    mean: float
+    means: Floats
     latest: tuple[float, ...]
     deviations: Floats
     judged: int = 0
@@ -61,8 +63,9 @@ class Tracker(Stored, tag="online-tracker"):
     @classmethod
     def of(cls, miss_rate: float, scores: Floats) -> "Tracker":
         """The tracker that has seen `scores`, in time order, and has judged none."""
-        first = scores[scores > 1 / LARGEST][: round(1 / _RATE)]
-        tracker = cls(miss_rate, float(np.median(log_scores(first))) if len(first) else 0.0, (), np.empty(0))
+        first = scores[scores > 1 / LARGEST][:_FIRST_SCORES]
+        start = np.median(log_scores(first)) if len(first) else 0.0
+        tracker = cls(miss_rate, np.full(len(_RATES), start), (), np.empty(0))
         for score in scores:
             tracker = tracker.shown(float(score), 0.0)
         return tracker
@@ -80,7 +83,7 @@ class Tracker(Stored, tag="online-tracker"):
         level = 1 - self.miss_rate + min(self.miss_rate, 1 - self.miss_rate) * pressure
         quantile = float(np.quantile(self.deviations, min(max(level, 0), 1), method="weibull"))
         climb = math.copysign(_FIRST_RUNG * (_RUNG_GROWTH ** abs(self.rung) - 1), self.rung)
-        logarithm = log_unit + self.mean + quantile + _PUSH * pressure + climb
+        logarithm = log_unit + self.means.mean() + quantile + _PUSH * pressure + climb
         return math.exp(min(max(logarithm, -_LOG_LARGEST), _LOG_LARGEST))
 
     def shown(self, score: float, log_unit: float) -> "Tracker":
@@ -89,14 +92,16 @@ class Tracker(Stored, tag="online-tracker"):
             return self
         value = float(log_scores(np.array(score))) - log_unit
         kept = min(max(round(_MISSES_KEPT / self.miss_rate), _FEWEST_KEPT), _MOST_KEPT)
-        deviations = np.append(self.deviations, value - self.mean)[-kept:]
+        deviations = np.append(self.deviations, value - self.means.mean())[-kept:]
         if score <= 1 / LARGEST:
             return replace(self, deviations=deviations)
         latest = (*self.latest, value)[-_IN_A_ROW:]
-        mean = self.mean + _RATE * min(max(value - self.mean, -_LONGEST_STEP), _LONGEST_STEP)
+        rates = np.maximum(_RATES, 1 / (_FIRST_SCORES + len(deviations)))
+        means = self.means + rates * np.clip(value - self.means, -1, 1)
         if len(latest) == _IN_A_ROW:
-            mean = min(max(mean, min(latest) - _LAG), max(latest) + _LAG)
-        return replace(self, mean=mean, latest=latest, deviations=deviations)
+            jumped = (means < min(latest) - _LAG) | (means > max(latest) + _LAG)
+            means = np.where(jumped, np.clip(means, min(latest), max(latest)), means)
+        return replace(self, means=means, latest=latest, deviations=deviations)
 
     def counted(self, score: float, threshold: float, rung: int) -> "Tracker":
         """After the hit or miss of a set that was issued with this `threshold`, from this `rung`."""
