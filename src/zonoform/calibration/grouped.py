@@ -99,7 +99,7 @@ class GroupCalibrator(RankCalibrator, tag="group-calibrator"):
 
     def _require(self, level: Level) -> None:
         if not self.serves(level):
-            raise too_few_runs(level, f"got {self.draws} runs of {len(self.scores)} samples", self.draws)
+            raise too_few_runs(level, f"got {self.draws} (with {len(self.scores)} samples)", self.draws)
 
     def _place(self, level: Level) -> int:
         """Of the threshold for a step, among the sorted scores."""

@@ -115,16 +115,18 @@ class StratumCalibrator(Calibrator, tag="stratum-calibrator"):
         return float(low), float(high)
 
     def check_coverage(self, level: Level, inside: Bools, scores: Floats, samples: Samples) -> CoverageCheck:
-        parts = list(self._divided(samples))
+        parts = {f"In the stratum {name!r}: ": (part, places) for name, part, places in self._divided(samples)}
+        if (floor := self._floor(level.whole_group)) is not None:
+            parts["Over whole runs: "] = floor, np.arange(len(samples))
         checks = {
-            name: part.check_coverage(level, inside[places], scores[places], samples.subset(places), len(parts))
-            for name, part, places in parts
+            where: part.check_coverage(level, inside[places], scores[places], samples.subset(places), len(parts))
+            for where, (part, places) in parts.items()
         }
         return CoverageCheck(
             self.chance_range(level, samples),
             any(check.failed for check in checks.values()),
             min(1.0, len(parts) * min(check.shift_p_value for check in checks.values())),
-            [f"In the stratum {name!r}: {doubt}" for name, check in checks.items() for doubt in check.warnings],
+            [where + doubt for where, check in checks.items() for doubt in check.warnings],
         )
 
     def facts(self) -> dict[str, Any]:
