@@ -24,12 +24,12 @@ SEQUENCES = {
 
 def replay(score_of, miss_rate=0.1, waiting=1, steps=STEPS, pick=lambda sets: [sets.pop(0)]):
     """The thresholds, and the excess of misses after each truth, counted here and not by the tracker."""
-    tracker, sets, thresholds, missed = Tracker.of(miss_rate, NOISE[:50]), [], [], []
+    tracker, sets, thresholds, missed = Tracker.of(miss_rate, NOISE[:50], NOISE[50:100]), [], [], []
     for step in range(steps):
-        thresholds.append(threshold := tracker.threshold(0.0))
+        thresholds.append(threshold := tracker.threshold(1.0, 0.0))
         sets.append((score_of(step, threshold), threshold, tracker.rung))
         for score, issued, rung in pick(sets) if len(sets) == waiting else ():
-            tracker = tracker.shown(score, 0.0).counted(score, issued, rung)
+            tracker = tracker.shown(score, 1.0, 0.0).counted(score, issued, rung)
             missed.append(score > issued)
     return np.array(thresholds), np.cumsum(np.array(missed) - miss_rate)
 
@@ -80,3 +80,10 @@ def test_a_spell_without_errors_is_not_paid_for_with_misses():
 def test_one_wild_score_is_soon_forgotten():
     thresholds, _ = replay(lambda step, _: 1e30 if step == 100 else NOISE[50 + step], steps=200)
     assert thresholds[100:].max() < 2 * np.median(thresholds)
+
+
+@pytest.mark.parametrize(("power", "ratio"), [(0, 1), (-0.5, 0.5), (-1, 0.25), (1, 1)])
+def test_widths_that_overstate_the_errors_are_tempered(power, ratio):
+    widths = np.exp(0.7 * np.random.default_rng(1).normal(size=len(NOISE)))
+    tracker = Tracker.of(0.1, NOISE * widths**power, widths)
+    assert tracker.threshold(2.0, 0.0) / tracker.threshold(0.5, 0.0) == pytest.approx(ratio, rel=0.1)

@@ -90,11 +90,11 @@ def test_any_method_is_renewed_and_judged_by_the_set_that_was_issued(method, rel
 
 
 def test_a_run_through_files_equals_one_in_memory(reloaded):
-    truth, prediction = TRUTH.astype("f4"), PREDICTION.astype("f4")
+    truth, prediction = TRUTH[:58].astype("f4"), PREDICTION[:58].astype("f4")
     extras = {"X": PREDICTION[:, :2] ** 2, "scale": 1 + PREDICTION[:, 0] ** 2, "strata": np.arange(80) % 2}
     results = []
     for between in (lambda online: online, reloaded):
-        online = zf.OnlineConformalizer("band", 0.7, refit_every=5, window=30, value_range=(-50, None))
+        online = zf.OnlineConformalizer("band", 0.7, refit_every=3, window=30, value_range=(-50, None))
         online.fit(truth[:PAST], prediction[:PAST], **{name: values[:PAST] for name, values in extras.items()})
         results.append(run(online, truth, prediction, 7, between, **extras))
     (_, upper, online), (_, upper_again, online_again) = results
@@ -244,6 +244,22 @@ def test_quantities_a_range_and_missing_cells_outlast_a_refit(reloaded):
     sets = run(online, truth, prediction, 0, reloaded)[2].predict_set(np.zeros((1, 5)))
     np.testing.assert_array_equal(sets.lower, [[np.nan, 0, 0, 0, 0]])
     assert sets.quantity("mean")[1] < np.nanmean(sets.upper)
+
+
+def energy(field):
+    return float((field**2).sum())
+
+
+def test_a_function_is_given_back_to_every_shape(tmp_path):
+    online = fitted(quantities={"energy": zf.quantities.function(energy)}, refit_every=1, window=30)
+    online.predict_set(day(50, 52)[1])
+    online.update(*day(50))
+    online.save(tmp_path / "model.zf")
+    with pytest.raises(zf.InputError, match="functions="):
+        zf.load(tmp_path / "model.zf").update(*day(51))
+    loaded = zf.load(tmp_path / "model.zf", functions={"energy": energy})
+    assert loaded.update(*day(51)) == online.update(*day(51))
+    np.testing.assert_array_equal(*(model.predict_set(day(52)[1]).quantity("energy") for model in (loaded, online)))
 
 
 def test_a_refused_update_changes_nothing():

@@ -11,6 +11,7 @@ inside. Likewise below, for hits. Nothing else here, and no shape, enters that a
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -34,17 +35,21 @@ _LAG, _IN_A_ROW = math.log(4), 4
 _MISSES_KEPT, _FEWEST_KEPT, _MOST_KEPT = 50, 250, 1000
 # At an excess of `SLACK` the log threshold is raised by this much, which also moves it off tied scores.
 _PUSH = 0.15
+# The slope of log scores on log widths is shrunk by this ridge, and sees no deviation beyond the second.
+_RIDGE, _FARTHEST = 4.0, 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Tracker(Stored, tag="online-tracker"):
-    """The state of one sequence of scores. It holds their logarithms, in a unit that outlasts the shapes.
+    """The state of one sequence of scores. It holds logarithms, in a unit that outlasts the shapes.
+
+    Beside each score it follows the *width* of its set: the mean over the cells, at the threshold 1.
 
     Attributes:
         miss_rate: One minus the confidence level.
-        means: The running means of the log scores. Their average is what the next is expected to be.
-        latest: The last few log scores.
-        deviations: Recent log scores, each less what was expected.
+        means: `(2, 2)`: the running means of the scores and of the widths. A row's average is what is expected next.
+        latest: The last few pairs of a score and a width.
+        deviations: `(n, 2)`: recent pairs, each less what was expected.
         judged: How many truths were judged against a set.
         misses: How many of those were outside.
         waived: How many were the very centre of their set while hits were in surplus. No set can miss those.
@@ -53,7 +58,7 @@ class Tracker(Stored, tag="online-tracker"):
 
     miss_rate: float
     means: Floats
-    latest: tuple[float, ...]
+    latest: tuple[tuple[float, ...], ...]
     deviations: Floats
     judged: int = 0
     misses: int = 0
@@ -61,13 +66,13 @@ class Tracker(Stored, tag="online-tracker"):
     rung: int = 0
 
     @classmethod
-    def of(cls, miss_rate: float, scores: Floats) -> "Tracker":
-        """The tracker that has seen `scores`, in time order, and has judged none."""
-        first = scores[scores > 1 / LARGEST][:_FIRST_SCORES]
-        start = np.median(log_scores(first)) if len(first) else 0.0
-        tracker = cls(miss_rate, np.full(len(_RATES), start), (), np.empty(0))
-        for score in scores:
-            tracker = tracker.shown(float(score), 0.0)
+    def of(cls, miss_rate: float, scores: Floats, widths: Floats) -> "Tracker":
+        """The tracker that has seen `scores` of sets with these `widths`, in time order, and has judged none."""
+        first = log_scores(np.column_stack([scores, widths]))[scores > 1 / LARGEST][:_FIRST_SCORES]
+        start = np.median(first, axis=0) if len(first) else np.zeros(2)
+        tracker = cls(miss_rate, np.outer(start, np.ones(len(_RATES))), (), np.empty((0, 2)))
+        for score, width in zip(scores.tolist(), widths.tolist(), strict=True):
+            tracker = tracker.shown(score, width, 0.0)
         return tracker
 
     @property
@@ -75,32 +80,42 @@ class Tracker(Stored, tag="online-tracker"):
         """The misses beyond those that the level allows."""
         return self.misses - self.miss_rate * (self.judged - self.waived)
 
-    def threshold(self, log_unit: float) -> float:
-        """The threshold for a shape whose log scores lie `log_unit` above the tracker's."""
+    def threshold(self, width: float, log_unit: float) -> float:
+        """The threshold for a set of this `width`, from a shape whose log scores lie `log_unit` above the tracker's."""
         if abs(self.rung) == RUNGS:
             return LARGEST if self.rung > 0 else 1 / LARGEST
-        pressure = min(max(self.excess / SLACK, -1), 1)
-        level = 1 - self.miss_rate + min(self.miss_rate, 1 - self.miss_rate) * pressure
-        quantile = float(np.quantile(self.deviations, min(max(level, 0), 1), method="weibull"))
+        expected, (slope, quantile) = self.means.mean(axis=1), self._slope_and_quantile
+        wider = min(max(float(log_scores(np.array(width))) + log_unit - expected[1], -_FARTHEST), _FARTHEST)
         climb = math.copysign(_FIRST_RUNG * (_RUNG_GROWTH ** abs(self.rung) - 1), self.rung)
-        logarithm = log_unit + self.means.mean() + quantile + _PUSH * pressure + climb
+        logarithm = log_unit + expected[0] - slope * wider + quantile + climb
         return math.exp(min(max(logarithm, -_LOG_LARGEST), _LOG_LARGEST))
 
-    def shown(self, score: float, log_unit: float) -> "Tracker":
-        """After one more score, which counts as neither hit nor miss."""
+    @cached_property
+    def _slope_and_quantile(self) -> tuple[float, float]:
+        """How far scores have fallen as widths rose, and the quantile of what that leaves, steered by the excess."""
+        # Under drift a shape may widen its sets by more than their errors grow. At a slope of 1 that is undone in full.
+        scores, widths = np.clip(self.deviations, -_FARTHEST, _FARTHEST).T
+        slope = min(max(-float((scores * widths).sum() / ((widths**2).sum() + _RIDGE)), 0.0), 1.0)
+        pressure = min(max(self.excess / SLACK, -1), 1)
+        level = 1 - self.miss_rate + min(self.miss_rate, 1 - self.miss_rate) * pressure
+        rest = np.sort(self.deviations[:, 0] + slope * widths)
+        return slope, float(np.interp(level * (len(rest) + 1) - 1, np.arange(len(rest)), rest)) + _PUSH * pressure
+
+    def shown(self, score: float, width: float, log_unit: float) -> "Tracker":
+        """After one more score, of a set of this `width`. It counts as neither hit nor miss."""
         if self._waives(score):
             return self
-        value = float(log_scores(np.array(score))) - log_unit
+        values = log_scores(np.array([score, width])) + np.array([-log_unit, log_unit])
         kept = min(max(round(_MISSES_KEPT / self.miss_rate), _FEWEST_KEPT), _MOST_KEPT)
-        deviations = np.append(self.deviations, value - self.means.mean())[-kept:]
+        deviations = np.vstack([self.deviations, values - self.means.mean(axis=1)])[-kept:]
         if score <= 1 / LARGEST:
             return replace(self, deviations=deviations)
-        latest = (*self.latest, value)[-_IN_A_ROW:]
+        latest = (*self.latest, tuple(values.tolist()))[-_IN_A_ROW:]
         rates = np.maximum(_RATES, 1 / (_FIRST_SCORES + len(deviations)))
-        means = self.means + rates * np.clip(value - self.means, -1, 1)
+        means = self.means + rates * np.clip(values[:, None] - self.means, -1, 1)
         if len(latest) == _IN_A_ROW:
-            jumped = (means < min(latest) - _LAG) | (means > max(latest) + _LAG)
-            means = np.where(jumped, np.clip(means, min(latest), max(latest)), means)
+            nearest = np.clip(means, np.min(latest, axis=0)[:, None], np.max(latest, axis=0)[:, None])
+            means = np.where(np.abs(means - nearest) > _LAG, nearest, means)
         return replace(self, means=means, latest=latest, deviations=deviations)
 
     def counted(self, score: float, threshold: float, rung: int) -> "Tracker":
@@ -120,8 +135,8 @@ class Tracker(Stored, tag="online-tracker"):
 
 
 def log_scores(scores: Floats) -> Floats:
-    """The logarithms of `scores`, finite also for zero."""
-    return np.log(np.clip(scores, 1 / LARGEST, LARGEST))
+    """The logarithms of `scores`, finite whatever they are."""
+    return np.log(np.fmax(np.fmin(scores, LARGEST), 1 / LARGEST))
 
 
 def excess_bound(waiting: int) -> int:

@@ -171,7 +171,7 @@ class OnlineConformalizer(OnlineBase):
         state = self._online("This call")
         if np.isscalar(data.given["X"]):
             raise InputError(
-                f"X is the single value {data.given['X']}. An online model's confidence_level is set when it is made."
+                f"X is the single value {data.given['X']!s}. An online model's confidence_level is set when it is made."
             )
         given = frozenset(state.settings.given)
         data.require(given)

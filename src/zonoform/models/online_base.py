@@ -164,11 +164,12 @@ class OnlineBase(ModelBase):
             state = OnlineState.from_state(stored)
         state = state.with_predictors(lambda predictor: with_functions(predictor, functions))
         settings, predictor = state.settings, state.shapes.present
+        quantities: dict[str, Any] = dict(predictor.quantities)
         model = cls(
             settings.method,
             settings.confidence_level,
             settings.seed,
-            quantities=dict(predictor.quantities) or None,
+            quantities=quantities or None,
             missing="raise" if predictor.domain.stand_ins is None else "skip",
             value_range=given_range(predictor.domain),
             refit_every=settings.refit_every,

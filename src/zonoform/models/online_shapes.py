@@ -13,6 +13,7 @@ from zonoform.blocks.samples import Samples
 from zonoform.calibration.online_tracker import LARGEST, log_scores
 from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.models.online_steps import Values, pack, samples_of, unpack
+from zonoform.prediction.batch_sets import BatchSets
 from zonoform.prediction.predictor import Predictor
 from zonoform.shapes.base import Method
 
@@ -46,10 +47,16 @@ class Shapes:
         """The shape of new sets."""
         return self.predictors[self.number]
 
-    def scores(self, number: int, values: Sequence[Values], like: Samples) -> Floats:
-        """The scores that the shape `number` gives the samples with these `values`."""
-        predictor = self.predictors[number]
-        return predictor.score(samples_of(values, predictor.domain, like))[0]
+    def scores(self, number: int, samples: Samples) -> Floats:
+        """The scores that the shape `number` gives `samples`."""
+        return self.predictors[number].score(samples)[0]
+
+    def widths(self, number: int, samples: Samples) -> Floats:
+        """The mean widths of their sets at the threshold 1."""
+        shape = self.predictors[number].shape
+        return samples.stack(
+            "Measuring the sets", lambda b: BatchSets(shape, b, shape.place(b.query), np.ones(1)).mean_widths()
+        )
 
     def with_samples(self, values: Sequence[Values], most: int) -> "Shapes":
         """With these samples in the window, which holds the latest `most`."""
@@ -62,12 +69,13 @@ class Shapes:
 
     def renewed(self, method: Method, seed: int, like: Samples) -> "Shapes":
         """With a new present shape. If none can be fitted, the old one stays, which does no harm to the promise."""
-        present, number, held = self.present, self.number + 1, self.window[-HELD_BACK:]
+        present, number = self.present, self.number + 1
         try:
-            samples = samples_of(self.window[:-HELD_BACK], present.domain, like)
+            recent = samples_of(self.window, present.domain, like)
+            samples, held = recent.subset(slice(-HELD_BACK)), recent.subset(slice(-HELD_BACK, None))
             predictor = fit_shape(present.domain, samples, method, present.quantities, [seed, number])
             new = replace(self, predictors={**self.predictors, number: predictor}, fresh=0)
-            pairs = np.array([new.scores(one, held, like) for one in (self.number, number)])
+            pairs = np.array([new.scores(one, held) for one in (self.number, number)])
         except (InputError, np.linalg.LinAlgError, MemoryError) as error:
             cause = f"The shape could not be renewed, so the last one stays. {getattr(error, 'cause', error)}"
             remedy = GuaranteeWarning(cause, getattr(error, "remedy", ""), shell=getattr(error, "shell_remedy", None))

@@ -18,7 +18,7 @@ from zonoform.checks import exact_level
 from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.models.online_records import Issued, Outcome, Records, Terms
 from zonoform.models.online_shapes import HELD_BACK, Shapes, fit_shape
-from zonoform.models.online_steps import Step, steps_of
+from zonoform.models.online_steps import Step, samples_of, steps_of
 from zonoform.prediction.lazy_sets import LazySets
 from zonoform.prediction.predictor import Predictor
 from zonoform.shapes.base import Method
@@ -84,20 +84,22 @@ class OnlineState:
         check_samples(history)
         earlier = history.subset(slice(-count - settings.window if renews else None, -count))
         first = fit_shape(domain, earlier, settings.method, quantities, [settings.seed, 0])
-        scores = first.score(history.subset(slice(-count, None)))[0]
         kept_from = len(history) - settings.window * renews
         steps = [
             step if place >= kept_from else replace(step, values={})
             for place, step in enumerate(steps_of(history, times))
         ]
         shapes = Shapes({0: first}, {0: 0.0}, tuple(step.values for step in steps if step.values))
+        later = history.subset(slice(-count, None))
+        scores, widths = shapes.scores(0, later), shapes.widths(0, later)
         if renews and count > HELD_BACK:
             shapes = shapes.renewed(settings.method, settings.seed, history).keeping(())
         miss_rate, strata = float(1 - exact_level(settings.confidence_level)), [step.stratum for step in steps]
-        pooled, trackers = Tracker.of(miss_rate, scores), {}
+        pooled, trackers = Tracker.of(miss_rate, scores, widths), {}
         for stratum in _few_strata(sorted(set(strata))):
-            own = scores[np.array(strata[-count:]) == stratum]
-            trackers[stratum] = Tracker.of(miss_rate, own) if _OWN_SCORES <= len(own) < count else pooled
+            own = np.array(strata[-count:]) == stratum
+            apart = _OWN_SCORES <= own.sum() < count
+            trackers[stratum] = Tracker.of(miss_rate, scores[own], widths[own]) if apart else pooled
         return cls(settings, shapes, trackers, Records().with_outcomes([Outcome(s) for s in steps], room=len(steps)))
 
     def issue(self, samples: Samples, times: Array | None) -> tuple["OnlineState", LazySets]:
@@ -115,9 +117,9 @@ class OnlineState:
                 "To get the earlier sets again, ask for them by themselves.",
             )
         log_unit, issued, replaced, thresholds, closed = self.shapes.log_units[number], [], [], [], 0
-        for step, before, old in zip(steps, earlier, terms, strict=True):
+        for step, before, old, width in zip(steps, earlier, terms, self.shapes.widths(number, samples), strict=True):
             tracker, stays = state.trackers[step.stratum], old is not None and old.shape == number
-            own = old if old is not None and stays else Terms(number, tracker.threshold(log_unit), tracker.rung)
+            own = old if old is not None and stays else Terms(number, tracker.threshold(width, log_unit), tracker.rung)
             thresholds.append(own.threshold)
             if before is None and records.is_closed(step):
                 closed += old is None
@@ -144,15 +146,16 @@ class OnlineState:
         # What is scored is the prediction that the set was issued for, not the copy that came with the truth.
         values = {p: {**steps[p].values, **(one.step.values if (one := sets[p]) else {})} for p in new}
         numbers = {p: one.terms.shape if (one := sets[p]) else self.shapes.number for p in new}
-        scores: dict[int, float] = {}
+        measures: dict[int, list[float]] = {}
         for number in set(numbers.values()):
             places = [place for place in new if numbers[place] == number]
-            found = self.shapes.scores(number, [values[place] for place in places], samples)
-            scores.update(zip(places, found.tolist(), strict=True))
+            own = samples_of([values[place] for place in places], self.shapes.present.domain, samples)
+            found = np.column_stack([self.shapes.scores(number, own), self.shapes.widths(number, own)])
+            measures.update(zip(places, found.tolist(), strict=True))
         trackers, verdicts, outcomes = dict(self._with_strata(steps).trackers), ["repeated"] * len(steps), []
         for place in new:
-            step, score, issued = steps[place], scores[place], sets[place]
-            tracker = trackers[step.stratum].shown(score, self.shapes.log_units[numbers[place]])
+            step, (score, width), issued = steps[place], measures[place], sets[place]
+            tracker = trackers[step.stratum].shown(score, width, self.shapes.log_units[numbers[place]])
             verdicts[place], outcome = "unissued", Outcome(step)
             if issued is not None:
                 tracker = tracker.counted(score, issued.terms.threshold, issued.terms.rung)
