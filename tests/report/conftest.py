@@ -1,5 +1,6 @@
 """Small fields of every kind, and a way to write and read a report on them."""
 
+import base64
 import json
 import re
 import warnings
@@ -59,6 +60,10 @@ class Page(HTMLParser):
         self.feed(self.source)
         self.data = json.loads(self._texts["data"], parse_constant=pytest.fail)
 
+    @property
+    def pictures(self):
+        return [base64.b64decode(a["src"].split(",")[1]).decode() for tag, a in self.tags if tag == "img"]
+
     def handle_starttag(self, tag, attrs):
         self.tags.append((tag, dict(attrs)))
         if tag in ("section", "script"):
@@ -74,6 +79,42 @@ class Page(HTMLParser):
 @pytest.fixture(scope="session")
 def fields():
     return make_fields
+
+
+@pytest.fixture(scope="session")
+def unpack():
+    """The numbers that the page's script gets from a packed array."""
+    return lambda a: (
+        a["origin"] + a["unit"] * np.frombuffer(base64.b64decode(a["data"]), f"<f{a['bytes']}").astype(float)
+    )
+
+
+@pytest.fixture(scope="session")
+def annulus():
+    """The nodes and quadrilaterals between the radii 1 and 2."""
+
+    def make(rings, spokes):
+        points = np.outer(np.linspace(1, 2, rings), np.exp(2j * np.pi * np.arange(spokes) / spokes)).ravel()
+        numbers = np.arange(rings * spokes).reshape(rings, spokes)
+        following = np.roll(numbers, -1, axis=1)
+        quads = np.stack([numbers[:-1], numbers[1:], following[1:], following[:-1]], axis=-1).reshape(-1, 4)
+        return np.column_stack([points.real, points.imag]), quads
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def own_meshes(report, annulus):
+    """The report of 20 samples of two channels on their own nodes, with their sets, truths, points and triangles."""
+    rng = np.random.default_rng(0)
+    points, quads = zip(*(annulus(3, 10 + number % 4) for number in range(44)), strict=True)
+    points, faces = [0.4 * nodes for nodes in points], [part[:, :3] for part in quads[24:]]
+    prediction = [rng.normal(size=(len(nodes), 2)) for nodes in points]
+    truth = [values + 0.1 * rng.normal(size=values.shape) for values in prediction]
+    truth[27][5, 1] += 9
+    model = zf.FieldConformalizer("mesh-free").fit_conformalize(truth[:24], prediction[:24], points=points[:24])
+    written = report(model, truth[24:], prediction[24:], points=points[24:], faces=faces)
+    return written, model.predict_set(prediction[24:], points=points[24:]), truth[24:], points[24:], faces
 
 
 @pytest.fixture(scope="session")

@@ -78,9 +78,26 @@ def test_every_variable_can_be_shown_and_the_worst_samples_are_links(visit, repo
     for index in range(3):
         tab.select_option("#view", index=index)
         seen.add(tuple(picture(tab)))
-    assert sorted(map(len, seen)) == [1, 2, 3]
+    assert sorted(map(len, seen)) == [1, 2, 6]
     tab.click("#worst a")
     assert tab.input_value("#sample") == str(written.evaluation.scores.argmax())
+
+
+def test_each_sample_is_drawn_on_its_own_mesh_with_the_hole_open(visit, own_meshes):
+    tab = visit(own_meshes[0])
+    tab.select_option("#sample", index=0)
+    assert tab.inner_text("#view option:checked") == "channel 1 (has the worst cell)"
+    # The pixels of each map that are black, and whether the hole's middle was left blank.
+    look = """all => all.map(canvas => {
+        const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
+        const black = pixels.filter((value, k) => k % 4 == 3 && value == 255 && !pixels[k - 1] && !pixels[k - 3]);
+        const middle = 4 * ((28 + (canvas.height - 70 >> 1)) * canvas.width + (canvas.width >> 1));
+        return [black.length > 20, pixels[middle + 3] == 0];
+    })"""
+    assert tab.eval_on_selector_all("canvas", look) == [[False, True]] * 5 + [[True, True]]
+    first = picture(tab)
+    tab.select_option("#sample", index=5)
+    assert picture(tab) != first
 
 
 def test_the_numbers_drawn_are_the_bounds(visit, report_of):

@@ -28,10 +28,6 @@ def curves(fields):
     return zf.FieldConformalizer("band").fit_conformalize(truth[:200], prediction[:200]), truth[200:], prediction[200:]
 
 
-def pictures(written):
-    return [base64.b64decode(a["src"].split(",")[1]).decode() for tag, a in written.tags if tag == "img"]
-
-
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_every_kind_of_field_is_reported_as_the_sets_see_it(report_of, kind):
     written, sets, truth = report_of(kind)
@@ -43,7 +39,7 @@ def test_every_kind_of_field_is_reported_as_the_sets_see_it(report_of, kind):
     assert carried == {place: inside[place] for place in carried}
     assert set(np.argsort(written.evaluation.scores)[-8:]) <= set(carried)
     assert "carries 40 of the 60 samples" in written.text("explorer")
-    assert all(ElementTree.fromstring(svg).tag.endswith("svg") for svg in pictures(written))
+    assert all(ElementTree.fromstring(svg).tag.endswith("svg") for svg in written.pictures)
     addresses = [a[key] for _, a in written.tags for key in ("src", "href") if key in a]
     assert all(address.startswith(("data:", "#")) for address in addresses)
 
@@ -55,7 +51,7 @@ def test_names_stay_text(report_of, odd_name, kind):
     assert [tag for tag, _ in written.tags].count("script") == 2
     assert odd_name in written.text(None)
     assert odd_name in written.text("widths")
-    assert any(odd_name in " ".join(ElementTree.fromstring(svg).itertext()) for svg in pictures(written))
+    assert any(odd_name in " ".join(ElementTree.fromstring(svg).itertext()) for svg in written.pictures)
 
 
 def test_exchangeable_samples_agree_and_widths_are_right(report, curves):
@@ -95,7 +91,7 @@ def test_few_samples_offer_only_what_exists(report, fields):
     written = report(model, truth[20:], prediction[20:])
     assert written.data["levels"] == ["50%", "80%", "90%"]
     assert "Too few samples to test the promise" in written.text("verdict")
-    assert "too few samples to compare with a plain band" in written.text("verdict")
+    assert "no fair comparison with a plain band: it takes 20 test samples" in written.text("verdict")
 
 
 def test_reliability_limits_the_levels(report, curves):
@@ -108,7 +104,7 @@ def test_a_fraction_of_cells_is_never_called_the_whole_field_when_drawn(report, 
     truth, prediction = fields((20,))
     model = zf.FieldConformalizer(zf.Band(cell_fraction=0.8)).fit_conformalize(truth[:100], prediction[:100])
     written = report(model, truth[100:], prediction[100:])
-    assert "whole field" not in (written.source + "".join(pictures(written))).replace("not the whole field", "")
+    assert "whole field" not in (written.source + "".join(written.pictures)).replace("not the whole field", "")
     assert "Coverage of 80% of the cells" in written.text("verdict")
     assert all("80% of the cells" in line for sample in written.data["samples"] for line in sample["status"])
 
@@ -147,7 +143,7 @@ def test_a_large_field_is_drawn_thinned_but_judged_whole(report):
     truth[40, 101, 103] = 50
     written = report(model, truth[30:], 0 * truth[30:])
     assert written.path.stat().st_size < 10**7
-    assert "thinned" in written.text("explorer")
+    assert "leave cells out" in written.text("explorer")
     worst = written.data["samples"][0]
     assert (worst["place"], len(written.data["samples"]) < 30) == (10, True)
     assert "cell (101, 103)" in written.text("worst")

@@ -1,5 +1,7 @@
 """The plots draw what the sets say."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -50,7 +52,7 @@ def test_labels_units_and_masks_come_from_the_data(fields, odd_name):
     sets, truth = calibrated(fields("masked"))
     ax = plots.bands(sets, truth, select={"lat": 1}, ax=axes())
     assert ax.get_xlabel() == "lon (degrees_east)"
-    assert ax.get_ylabel().replace(r"\$", "$") == f"{odd_name} ($_^$)\nlat = 35"
+    assert ax.get_ylabel().replace(r"\$", "$") == f"{odd_name}\n($_^$)\nlat = 35"
     assert drawn(ax, "masked").get_paths()[0].vertices[:, 0].max() == 17.5
 
 
@@ -70,9 +72,51 @@ def test_maps_show_prediction_half_width_and_ratio(fields):
 
 def test_slices_of_higher_ranks(fields):
     sets, truth = calibrated(fields((9, 10, 8, 2)))
+    truth[0] = sets[0].center
     for select, index in [(None, np.s_[4, :, :, 0]), ({1: -1, 3: 1}, np.s_[:, -1, :, 1])]:
         ax = plots.field(sets, truth, show="truth", select=select, ax=axes())
         np.testing.assert_allclose(ax.collections[0].get_array(), truth[0][index])
+
+
+def test_a_failed_sample_is_cut_where_it_fails_unless_told_otherwise(fields):
+    sets, truth = calibrated(fields((9, 10, 8)))
+    truth[0] = sets[0].center
+    truth[0, 1, 2, 3] += 9
+    ax = plots.field(sets, truth, show="truth", ax=axes())
+    np.testing.assert_allclose(ax.collections[0].get_array(), truth[0, 1])
+    assert ax.lines[0].get_xydata().tolist() == [[3, 2]]
+    assert (
+        "1 cell out of bounds, 0 here" in plots.field(sets, truth, show="truth", select={0: 5}, ax=axes()).get_title()
+    )
+    ax = plots.bands(sets, truth, ax=axes())
+    assert drawn(ax, "past the 90% bounds").get_xdata().tolist() == [3]
+    assert ax.get_legend().get_title().get_text() == "Outside its set: 1 cell out of bounds"
+
+
+def test_the_exceedance_map_has_the_regions_of_the_sets(fields):
+    sets, truth = calibrated(fields("masked"))
+    bounded, true = (ax.collections[0].get_array() for ax in plots.exceedance(sets, 0.2, truth, sample=2, ax=axes(2)))
+    region = sets.exceedance(0.2)
+    np.testing.assert_array_equal(bounded.filled(0), (1 * region.surely + region.possibly)[2])
+    np.testing.assert_array_equal(true.filled(0), truth[2] > 0.2)
+    assert (bounded.mask.sum(), true.mask.sum(), set(bounded.compressed())) == (12, 12, {0, 1, 2})
+
+
+@pytest.mark.parametrize("kind", ["masked", (8, 40), (30, 12), (3, 9, 9, 9), "square", "tall", "wide"], ids=str)
+def test_no_label_runs_off_a_new_figure(fields, kind):
+    import matplotlib.pyplot as plt
+
+    sides = {"square": (1, 1), "tall": (1, 3), "wide": (3e4, 1e4)}.get(kind)
+    options = {} if sides is None else {"mesh": tuple((np.random.default_rng(0).uniform(-1, 1, (40, 2)) * sides).T)}
+    sets, truth = calibrated(fields(kind if sides is None else (40,)))
+    truth[0] += 5
+    figure = plots.field(sets, truth, **options)[0].figure
+    plt.close(figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.draw_without_rendering()
+        box = figure.get_tightbbox()
+    assert min(*box.min, *(figure.get_size_inches() - box.max)) > -0.01
 
 
 def test_x_runs_across_whatever_the_order_of_the_axes(fields):

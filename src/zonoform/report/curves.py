@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from zonoform._types import Array, Bools, FieldData
 from zonoform.errors import InputError
 from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
-from zonoform.report import snapshots, style
+from zonoform.report import messages, snapshots, style
 from zonoform.report.scenes import Scenes
 from zonoform.report.views import Axis
 
@@ -66,7 +66,7 @@ def bands(
     places, separate = axis.values, axis.names is not None
     origin = shot.center[cells] if relative else 0.0
     lower, upper, center = shot.lower[:, cells] - origin, shot.upper[:, cells] - origin, shot.center[cells] - origin
-    scope = "" if sets.cell_fraction is None else f", for {style.percent(sets.cell_fraction)} of cells"
+    scope = messages.scope(lazy)
     for k, (level, colour) in enumerate(zip(chosen, style.shades(len(chosen)), strict=True)):
         look: dict[str, Any] = {"label": style.literal(style.percent(level) + scope), "zorder": 1 - k / len(chosen)}
         if separate:
@@ -88,7 +88,7 @@ def bands(
     mark_axis(ax, axis)
     name = style.with_units(f"{view.name or 'value'} minus centre", view.units) if relative else view.label()
     ylabel = "\n".join(filter(None, [name, view.place]))
-    return style.finish(ax, axis.label, ylabel, 3 if scope else 6, scene.caption(shot, judged, view))
+    return style.finish(ax, axis.label, ylabel, 2 if scope else 6, scene.caption(shot, judged, view))
 
 
 def mark_axis(ax: Axes, axis: Axis, margin: float = 0.6) -> None:

@@ -75,7 +75,7 @@ def _own_style() -> Iterator[None]:
 def _axes(view: views.View | None = None) -> Axes:
     from matplotlib.figure import Figure as Canvas
 
-    layout = "compressed" if view and maps.true_aspect(view) else "constrained"
+    layout: Any = "compressed" if view and maps.true_aspect(view) else "constrained"
     return Canvas(figsize=(4.9, 2.7 if view and maps.is_wide(view) else 3.9), layout=layout).subplots()
 
 
@@ -115,7 +115,7 @@ def _width_and_error(evaluation: Evaluation, found: MissStatistics) -> Iterator[
     ax, inside, points = _axes(), evaluation.inside[some], np.array([found.errors[some], evaluation.widths[some]])
     ax.plot(*points[:, inside], ".", color=style.BLUE, markersize=4, alpha=0.7, label="covered")
     ax.plot(*points[:, ~inside], "x", color=style.VERMILION, markersize=5, label="not covered")
-    ax.axvline(np.quantile(found.errors, 0.75), color=style.GREY, linestyle="--", linewidth=1)
+    ax.axvline(float(np.quantile(found.errors, 0.75)), color=style.GREY, linestyle="--", linewidth=1)
     ax.set(xlim=(0, None), ylim=(0, None))
     style.finish(ax, "root mean square error of the sample", "mean width of its set", legend=2)
     caption = (

@@ -48,7 +48,7 @@ def intervals(tested: LazySets) -> list[Intervals]:
             if isinstance(part, Statistic):
                 truth = part.values(batch.query, batch.errors)
             else:
-                truth = apply(part, batch.prediction + batch.errors)
+                truth = apply(part, snapshots.truths(batch))
             tables.append(np.hstack([truth, *bounder(sets)[1:]])[~np.isnan(held[:, column])])
         return tuple(tables)
 

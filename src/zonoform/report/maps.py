@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoform._types import FieldData, Floats
+from zonoform._types import FieldData, Floats, Points
 from zonoform.checks import check_choice
 from zonoform.errors import InputError
 from zonoform.prediction.prediction_sets import PredictionSets, lazy_sets
-from zonoform.report import snapshots, style
+from zonoform.report import messages, snapshots, style
 from zonoform.report.curves import cell_edges, mark_axis
 from zonoform.report.mesh_maps import draw_mesh, place_of, triangulated
 from zonoform.report.parts import Parts
@@ -47,6 +47,7 @@ def field(
     x: ArrayLike | None = None,
     y: ArrayLike | None = None,
     mesh: style.Mesh | None = None,
+    points: Points | None = None,
     faces: style.Faces | None = None,
     ax: style.Panels = None,
 ) -> style.Panels:
@@ -68,7 +69,8 @@ def field(
         y: The same for the vertical axis.
         mesh: For a model without `points`, whose cells are the points or the triangles of a mesh: a Matplotlib
             `Triangulation`, `(x, y, triangles)`, or `(x, y)` to triangulate the points, which fills any holes.
-        faces: For a model with `points`: the node numbers of triangles, quadrilaterals or tetrahedra, as one array or
+        points: The nodes, `(nodes, dimensions)`, if the model was fitted without them.
+        faces: The node numbers of the triangles, quadrilaterals or tetrahedra between the points, as one array or
             one for each of `sets`. Without them nodes are dots, unless they come from mesh files.
         ax: Where to draw: one Axes for each map. By default a new pyplot figure.
 
@@ -82,19 +84,18 @@ def field(
         check_choice("show", name, _PANELS)
         if y_true is None and name in _PANELS[3:]:
             raise InputError(f"show={name!r} needs the true fields. Pass y_true.")
-    scene = Scenes(lazy, faces)[sample]
+    scene = Scenes(lazy, faces, points)[sample]
     shot = scene.shot([sets.confidence_level])
     view = map_view(scene.parts, variable, select, (y, x), mesh, worst := shot.failure(0))
     prediction, center, lower, upper = (a[view.cells] for a in (shot.prediction, shot.center, *shot.lower, *shot.upper))
     truth = center if shot.truth is None else shot.truth[view.cells]
-    scope = "" if sets.cell_fraction is None else f"\nfor {style.percent(sets.cell_fraction)} of cells"
     maps = {
         "prediction": ("Prediction", prediction, "value", view.label("value")),
         "center": ("Centre of the set", center, "value", view.label("value")),
         "truth": ("Truth", truth, "value", view.label("value")),
         "error": ("Truth minus prediction", truth - prediction, "signed", view.label("error")),
         "half-width": (
-            f"Half-width at {style.percent(sets.confidence_level)}{scope}",
+            f"Half-width at {style.percent(sets.confidence_level)}{messages.scope(lazy)}",
             (upper - lower) / 2,
             "size",
             view.label("half-width"),
@@ -108,9 +109,9 @@ def field(
     }
     found = map_panels(ax, len(names), view)
     for one, name in zip(found, names, strict=True):
-        title, *rest = maps[name]
+        title, values, kind, label = maps[name]
         caption = scene.caption(shot, 0, view) if name == ("ratio" if "ratio" in names else names[-1]) else ""
-        draw_map(one, view, "\n".join(filter(None, [title, caption])), *rest)
+        draw_map(one, view, "\n".join(filter(None, [title, caption])), values, kind, label)
         if caption and worst is not None:
             ring(one, view, worst)
     return found[0] if isinstance(show, str) else np.array(found, dtype=object)

@@ -121,5 +121,5 @@ def methods(
         panel.set_yticks(rows, labels)
         panel.set_ylim(len(rows) - 0.4, -0.6)
     style.finish(size, _MEASURES[measure], "")
-    style.finish(share, "coverage of the whole field" if table["cell_fraction"].isna().all() else "coverage", "")
+    style.finish(share, "coverage", "")
     return np.array([size, share], dtype=object)

@@ -71,10 +71,11 @@ def place_of(mesh: Mesh, node: int) -> Floats:
     places = np.array([mesh.points[node] @ side.turn + side.shift for side in part.sides])
     if mesh.dimensions < 3:
         return places
-    size, seen = np.ptp(part.frames[0], axis=0).max(), []
+    # It is hidden if a vertex lies within about two edges of its line of sight, and well before it.
+    reach, seen = np.ptp(part.frames[0], axis=0).max() * max(0.03, 2 / np.sqrt(len(part.vertices))), []
     for side, place in zip(part.sides, places, strict=True):
-        offsets = (part.vertices @ side.turn + side.shift - place) / size
-        seen.append(not ((np.hypot(*offsets.T[:2]) < 0.04) & (offsets[:, 2] > 0.12)).any())
+        offsets = (part.vertices @ side.turn + side.shift - place) / reach
+        seen.append(not ((np.hypot(*offsets.T[:2]) < 1) & (offsets[:, 2] > 3)).any())
     return places[seen if any(seen) else slice(None), :2]
 
 

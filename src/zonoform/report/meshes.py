@@ -252,5 +252,6 @@ def _clusters(points: Floats, most: int, kinds: Indices | int) -> tuple[Indices,
         if len(sizes) <= most:
             break
         cubes *= 0.97 * (most / len(sizes)) ** (1 / points.shape[1])
-    apart = sum((column - (np.bincount(cluster, column) / sizes)[cluster]) ** 2 for column in places.T)
+    middles = np.column_stack([np.bincount(cluster, column) / sizes for column in places.T])
+    apart = np.linalg.norm(places - middles[cluster], axis=1)
     return np.lexsort([apart, cluster])[np.cumsum(sizes) - sizes], cluster

@@ -154,6 +154,13 @@ def subject(sets: LazySets) -> str:
     return "the whole field" if complete else "the observed cells"
 
 
+def scope(sets: LazySets) -> str:
+    """What follows a confidence level in a plot, if the promise is not for the whole field."""
+    if (fraction := sets.predictor.shape.cell_fraction) is not None:
+        return f", for {style.percent(fraction)} of cells"
+    return "" if sets.predictor.domain.stand_ins is None else ", for observed cells"
+
+
 def sample_name(sets: LazySets, place: int) -> str:
     """A sample's position from 0, with the user's own label if it has another."""
     labels = sets.predictions.labels

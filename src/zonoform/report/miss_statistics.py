@@ -53,18 +53,18 @@ def miss_statistics(tested: LazySets, channels: Indices) -> MissStatistics:
 
     def step(sets: BatchSets) -> tuple[Any, ...]:
         batch, (center, lower, upper) = sets.batch, sets.cell_bounds(stand_ins=True)
-        values, observed = batch.prediction + batch.errors, batch.observed
+        values, observed = snapshots.truths(batch), batch.observed
         truth = values if observed is None else np.where(observed, values, center)
         outside, ratios = (truth < lower) | (truth > upper), np.abs(snapshots.reach_ratio(truth, center, lower, upper))
         worst, rows = ratios.argmax(axis=1), np.arange(len(batch))
         there = np.column_stack([field[rows, worst] for field in (truth, lower, upper, ratios)])
         # The nodes of a sample's own mesh are pooled: they become rows, of one cell for each channel.
-        seen = (np.ones(values.shape, bool) if observed is None else observed).reshape(len(batch), -1, cells)
+        by_node = (np.ones(values.shape, bool) if observed is None else observed).reshape(len(batch), -1, cells)
         squares, counts = (
             np.add.reduceat(terms.sum(axis=1)[:, order], starts, axis=1)
-            for terms in (batch.errors.reshape(seen.shape) ** 2 * seen, seen)
+            for terms in (batch.errors.reshape(by_node.shape) ** 2 * by_node, by_node)
         )
-        values, seen = values.reshape(-1, cells), seen.reshape(-1, cells)
+        values, seen = values.reshape(-1, cells), by_node.reshape(-1, cells)
         by_sample = outside.sum(axis=1), worst, there, batch.fingerprints, squares / np.maximum(counts, 1)
         return (
             *by_sample,

@@ -64,7 +64,7 @@ def write_report(
         reliability: The probability that this calibration set keeps it, if not the average one is meant.
         scale: Your own spread, if the model uses it.
         title: The heading of the page.
-        points: The nodes, if each sample has its own.
+        points: The nodes, if each sample has its own. For a model that was fitted without them, they serve to draw.
         faces: To draw a mesh by: the node numbers of its triangles, quadrilaterals or tetrahedra, as one array or one
             for each sample. Without them nodes are dots, unless they come from mesh files.
         groups: The run of each sample. Uncertainty is then counted in runs.
@@ -86,7 +86,9 @@ def write_report(
     model, given = unwrapped(
         model, y_true, y_pred, X, scale=scale, points=points, groups=groups, strata=strata, steps=steps
     )
-    scenes = Scenes(tested_sets(model, Level(confidence_level, reliability, whole_group), **given), faces)
+    scenes = Scenes(
+        tested_sets(model, Level(confidence_level, reliability, whole_group), **given), faces, given["points"]
+    )
     evaluation = evaluate_sets(scenes.sets)
     page = _render(_content(model, scenes, evaluation), title)
     with replacing(path) as fresh:

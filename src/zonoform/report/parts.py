@@ -14,6 +14,7 @@ from zonoform.blocks.domain import Domain
 from zonoform.errors import InputError
 from zonoform.fields.grid import Grid
 from zonoform.fields.layout import Layout, Segment
+from zonoform.fields.meshes import as_points
 from zonoform.report import views
 from zonoform.report.meshes import Mesh
 from zonoform.report.style import number, short
@@ -175,6 +176,8 @@ class MeshParts(Parts):
         names = short(segment.name or ""), segment.units, self._place(segment, cuts)
         if self.mesh.dimensions > 1:
             return View(cells, (Axis("node", np.arange(len(cells))),), *names, self.mesh)
+        if not np.ptp(self.mesh.points):
+            return View(cells, (Axis("node", np.arange(len(cells))),), *names)
         order = np.argsort(self.mesh.points[:, 0], kind="stable")
         return View(cells[order], (Axis(self.mesh.labels[0], self.mesh.points[order, 0]),), *names)
 
@@ -213,12 +216,18 @@ class MeshParts(Parts):
         return list(self.grid.spatial_axes(segment.shape))
 
 
-def parts_of(domain: Domain, faces: Any = None) -> Parts:
-    """The parts of a field of `domain`, with the `faces` of its mesh if a user gave them."""
-    if domain.grid.points is not None:
-        return MeshParts(domain.layout, domain.grid, Mesh.of(domain.grid.points, faces))
+def parts_of(domain: Domain, faces: Any = None, points: Any = None) -> Parts:
+    """The parts of a field of `domain`, with the `faces` of its mesh, and its `points` if the domain has none."""
+    grid = domain.grid
+    if grid.points is None and points is not None:
+        grid = replace(grid, points=(points := as_points(points)))
+        if not all(map(grid.spatial_axes, grid.shapes)):
+            raise InputError(
+                f"points has {len(points):,} nodes, and no axis of a field of the shape {grid.shapes[0]} is that long. "
+                "Pass the nodes of this field's own mesh."
+            )
+    if grid.points is not None:
+        return MeshParts(domain.layout, grid, Mesh.of(grid.points, faces))
     if faces is not None:
-        raise InputError(
-            "faces was given, but the positions of the nodes are not known. Pass points= too, when fitting the model."
-        )
-    return Parts(domain.layout, domain.grid)
+        raise InputError("faces was given, but the positions of the nodes are not known. Pass points= too.")
+    return Parts(domain.layout, grid)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from zonoform._types import FieldData
+from zonoform._types import FieldData, Points
 from zonoform.prediction.exceedance import regions
 from zonoform.prediction.limits import field_limit
 from zonoform.prediction.mesh_sets import NodeLimit
@@ -28,6 +28,7 @@ def exceedance(
     x: ArrayLike | None = None,
     y: ArrayLike | None = None,
     mesh: style.Mesh | None = None,
+    points: Points | None = None,
     faces: style.Faces | None = None,
     ax: style.Panels = None,
 ) -> style.Panels:
@@ -46,7 +47,8 @@ def exceedance(
         x: The coordinates along the horizontal axis, in place of those that came with the data.
         y: The same for the vertical axis.
         mesh: For a model without `points`: a Matplotlib `Triangulation`, `(x, y, triangles)` or `(x, y)`.
-        faces: For a model with `points`: the node numbers of its elements, as one array or one for each of `sets`.
+        points: The nodes, `(nodes, dimensions)`, if the model was fitted without them.
+        faces: The node numbers of the elements between the points, as one array or one for each of `sets`.
         ax: Where to draw: one Axes, or two with truths. By default a new pyplot figure.
 
     Returns:
@@ -54,7 +56,7 @@ def exceedance(
     """
     lazy = lazy_sets(sets, y_true)
     sets.exceedance(level)  # It refuses what is no level for these sets.
-    scene = Scenes(lazy, faces)[sample]
+    scene = Scenes(lazy, faces, points)[sample]
     domain, shot = scene.one.predictor.domain, scene.shot([sets.confidence_level])
     if lazy.predictor.domain.own_nodes:
         level = NodeLimit(level, lazy, "exceedance").on(sample % len(lazy), domain.layout.shape)

@@ -33,16 +33,17 @@ class Scene:
 
 @dataclass(frozen=True, eq=False)
 class Scenes:
-    """The samples of `sets`, with the `faces` that a user gave for them."""
+    """The samples of `sets`, with the `faces`, and the `points` if the model has none, that a user gave for them."""
 
     sets: LazySets
     faces: Any = None
+    points: Any = None
 
     @cached_property
     def shared(self) -> Parts:
         """The parts that all samples have. Where each has its own nodes, they are those of one node."""
         domain = self.sets.predictor.domain
-        return parts_of(domain, None if domain.own_nodes else faces_of(self.faces, 0, len(self.sets)))
+        return parts_of(domain, None if domain.own_nodes else faces_of(self.faces, 0, len(self.sets)), self.points)
 
     def __getitem__(self, sample: int) -> Scene:
         one = snapshots.one_sample(self.sets, sample)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from zonoform._types import Bools, Floats
+from zonoform.blocks.batch import Batch
 from zonoform.blocks.domain import Domain
 from zonoform.blocks.scan import STACK
 from zonoform.checks import exact_level, is_whole
@@ -96,7 +97,7 @@ def snapshot(one: LazySets, levels: Sequence[float]) -> Snapshot:
         for k, threshold in enumerate(thresholds):
             fields[[1, 3 + 2 * k, 4 + 2 * k]] = np.concatenate(replace(own, thresholds=threshold).cell_bounds())
         fields[0] = np.where(np.isnan(fields[1]), np.nan, batch.prediction)
-        fields[2] = batch.prediction + batch.errors if has_truth else np.nan
+        fields[2] = truths(batch) if has_truth else np.nan
         if batch.observed is not None:
             fields[2, ~batch.observed[0]] = np.nan
         return grid.expand(fields), own.scores() if has_truth else np.zeros(1)
@@ -106,6 +107,12 @@ def snapshot(one: LazySets, levels: Sequence[float]) -> Snapshot:
     return Snapshot(
         tuple(levels), fields[0], fields[1], fields[3::2], fields[4::2], fields[2] if has_truth else None, inside
     )
+
+
+def truths(batch: Batch) -> Floats:
+    """The true fields. One at the end of the value range stays there, however adding its error back may round."""
+    values, ends = batch.prediction + batch.errors, batch.query.value_range
+    return values if ends is None else values.clip(*ends)
 
 
 def reach_ratio(truth: Floats, center: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -98,7 +98,7 @@ def choose_view(
     if len(free) < rank == 2:
         raise InputError(
             f"A map needs two axes, but the field of shape {segment.shape} has {len(free)} left to draw. Use "
-            "plots.bands for a curve. If the cells are the nodes of a mesh, fit with points=, or pass mesh= here."
+            "plots.bands for a curve. If the cells are the nodes of a mesh, pass points= and faces=."
         )
     drawn = sorted(free, key=lambda axis: (axis in long, segment.shape[axis] > 1, axis))[-rank:]
     for axis in set(free) - set(drawn):
