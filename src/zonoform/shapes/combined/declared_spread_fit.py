@@ -22,8 +22,8 @@ _MOST_VALUES = 128
 # In samples' worth of evidence against a shift of the centre, and against the two sides having unequal scales.
 _RIDGES = (np.inf, 30.0, 3.0, 0.1)
 _EQUAL_SIDES = 10
-# A quantity is rarely off if it is so in a share of the samples between these.
-_RARELY = (0.04, 0.3)
+# A quantity is rarely off if the share of such samples may lie between these. Above, they set its weight.
+_RARELY = (0.04, 0.12)
 # Its guard falls from this to a half of it as more such samples are seen.
 _GUARD = 0.5
 
@@ -116,8 +116,9 @@ def _guard(read: Floats, truths: Floats) -> float:
     """A quantity that is rarely off gets a scale near 0. Its few misses could then set the threshold for all parts."""
     usual = np.abs(read[:, 3] - read[:, 2]).mean()
     off = int((np.abs(truths - read[:, 0]) > 1e-5 * usual).sum())
-    at_most = (off + 1 + 2 * np.sqrt(off + 1)) / len(truths)
-    return _GUARD * (off + 10) / (2 * off + 10) if at_most > _RARELY[0] and off < _RARELY[1] * len(truths) else 0.0
+    least, most = (off + np.array([-2, 2]) * np.sqrt(off + 1)) / len(truths)
+    rarely = most > _RARELY[0] and least < _RARELY[1] and off < len(truths) / 2
+    return _GUARD * (off + 10) / (2 * off + 10) if rarely else 0.0
 
 
 def _sides(ratios: Floats) -> tuple[float, float]:
