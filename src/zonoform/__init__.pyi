@@ -45,5 +45,6 @@ from .shapes.modal.rotated_box import RotatedBox as RotatedBox
 from .shapes.modal.zonotope import HullZonotope as HullZonotope
 
 __version__: str
+from .io.forecasts.pairing import pair_forecast as pair_forecast
 from .io.meshes.fields import read_meshes as read_meshes
 from .shapes.mesh_free.method import MeshFree as MeshFree

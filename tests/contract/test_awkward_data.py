@@ -77,7 +77,7 @@ def test_awkward_data_gives_finite_valid_sets(method, kind):
 
 @every_method
 def test_the_fewest_samples_that_a_method_accepts_are_enough(method):
-    fewest = METHODS[method].fewest_samples
+    fewest = max(1, METHODS[method].fewest_samples)
     data = with_inputs(method, normal(5), normal(5, seed=1))
     for count in range(fewest, fewest + 4):
         model = zf.FieldConformalizer(method).fit(**data[:count].pair).conformalize(**data[-9:].pair)

@@ -113,11 +113,11 @@ def test_bounds_are_reached_where_the_set_is_one_part(method):
     sets, members, weights = probed(f"{method}-noise")
     lower, upper = sets[0].interval(weights)
     values = flat(members)[:16] @ weights.T
-    if method != "copula":  # Its centre is not the middle of its box, so rays from it miss the corners.
+    if method not in ("copula", "mesh-free"):  # Their centre is off the middle of the box, so rays miss its corners.
         reached = 0.2 if method in ("rotated-box", "zonotope", "local-ellipsoid") else 1e-4
         assert (upper - values.max(axis=0) < reached * (upper - lower)).all()
     else:
-        assert np.isclose(flat(members)[:16], sets[0].upper.ravel(), rtol=1e-8, atol=0).any()
+        assert np.isclose(flat(members)[:16], sets[0].upper.ravel(), rtol=1e-8 if method == "copula" else 1e-4, atol=0).any()
 
 
 @every_method

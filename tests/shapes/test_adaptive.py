@@ -1,5 +1,7 @@
 """The adaptive band: its closed forms against refitting, and that each feature narrows the sets where it should."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d, uniform_filter
@@ -62,6 +64,14 @@ def test_leave_one_out_residuals_equal_refitting(rank):
     smoother = smoother.leading(rank)
     expected = [refitted_residual(smoother, targets, row, [row]) for row in range(len(targets))]
     np.testing.assert_allclose(smoother.left_out(slice(None), targets, smoother.vectors.T @ targets), expected, 1e-8)
+
+
+def test_residuals_without_a_whole_run_equal_refitting():
+    smoother, targets = ridge_problem()
+    runs = np.arange(len(targets)) // 4
+    expected = [refitted_residual(smoother, targets, row, np.flatnonzero(runs == run)) for row, run in enumerate(runs)]
+    found = replace(smoother, runs=runs).left_out(slice(None), targets, smoother.vectors.T @ targets)
+    np.testing.assert_allclose(found, expected, 1e-8)
 
 
 @pytest.mark.parametrize("rank", [14, 6])
@@ -169,7 +179,7 @@ def test_the_tables_keep_within_their_budget(monkeypatch):
     truth, prediction = fronts(600, jitter=0)
     truth += 0.2 * np.sin(5 * prediction.mean(axis=1, keepdims=True) + CELLS)
     assert width_ratio("adaptive", truth, prediction) < 0.3
-    shape = zf.FieldConformalizer("adaptive").fit(truth, prediction)._predictor.shape
+    shape = zf.FieldConformalizer("adaptive").fit(truth, prediction)._predictor.shape.shape
     assert len(shape.regression.table) <= 40
     assert len(shape.scale_model.squares) == 40
 

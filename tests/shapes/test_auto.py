@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import zonoform as zf
-from tests.shapes.test_adaptive import fronts, noise
+from tests.shapes.test_adaptive import CELLS, fronts, noise
 
 
 def fitted(truth, prediction, method="auto"):
@@ -21,17 +21,116 @@ def test_it_is_the_default_and_takes_the_adaptive_band_for_fronts():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_it_is_exactly_the_plain_band_where_nothing_helps(seed):
+def test_it_is_as_narrow_as_the_plain_band_where_nothing_helps(seed):
     prediction = noise(400, seed)
     truth = prediction + noise(400, 10 + seed) * np.exp(noise(1, 20 + seed))
     model = fitted(truth, prediction)
-    assert "not clearly narrower" in model.describe()["shape"]
-    band = fitted(truth, prediction, "band")
-    np.testing.assert_array_equal(model.predict_set(prediction).upper, band.predict_set(prediction).upper)
+    assert "no band that adapts to the sample was clearly better" in model.describe()["shape"]
+    own, band = (m.predict_set(prediction).mean_width().mean() for m in (model, fitted(truth, prediction, "band")))
+    assert own < 1.05 * band
 
 
-def test_few_samples_give_the_plain_band():
-    assert "20 fit samples are too few" in fitted(*fronts(40)).describe()["shape"]
+@pytest.mark.parametrize("count", [9, 10, 11, 12, 15, 20, 30])
+def test_few_runs_have_no_cliff(count):
+    """A narrow pulse, where most cells of a few samples are quiet by chance."""
+    ratios = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        across = (CELLS - rng.uniform(0.2, 0.8, (count + 30, 1))) / 0.03
+        truth, prediction = np.exp(-(across**2)), np.exp(-((across + 0.1 * rng.normal(size=(count + 30, 1))) ** 2))
+        sets = (
+            zf.FieldConformalizer().fit_conformalize(truth[:count], prediction[:count]).predict_set(prediction[count:])
+        )
+        ratios.append(sets.mean_width().mean() / (2 * np.abs(truth - prediction)[:count].max()))
+    assert max(ratios) < 1.3
+
+
+def test_with_none_to_spare_nothing_is_learned_and_all_calibrate():
+    truth, prediction = fronts(19)
+    model = zf.FieldConformalizer().fit_conformalize(truth, prediction, confidence_level=0.95)
+    sets = model.predict_set(prediction, confidence_level=0.95)
+    assert (model.describe()["fit_samples"], model.describe()["calibration_samples"]) == (0, 19)
+    np.testing.assert_allclose(sets.upper - prediction, np.abs(truth - prediction).max())
+
+
+@pytest.mark.parametrize("count", [16, 120])
+def test_an_initial_condition_stays_exact_and_early_steps_are_narrower(count):
+    rng = np.random.default_rng(0)
+    prediction = rng.normal(size=(count, 10, 12))
+    truth = prediction + np.arange(10)[:, None] ** 2 * rng.normal(size=prediction.shape)
+    sets = zf.FieldConformalizer().fit_conformalize(truth, prediction).predict_set(prediction)
+    widths = (sets.upper - sets.lower).mean(axis=(0, 2))
+    np.testing.assert_array_equal(sets.center[:, 0], prediction[:, 0])
+    assert widths[0] < 1e-9
+    assert widths[2] < 0.3 * widths[9]
+
+
+@pytest.mark.parametrize(("even", "least", "most"), [(True, 0.7, 1), (False, 0, 0.5)])
+def test_a_hard_regime_that_can_be_recognised_is_covered_unless_width_comes_first(even, least, most):
+    hard = np.random.default_rng(0).random(1600) < 0.06
+    prediction = 0.3 * noise(1600, 1) + 4 * hard[:, None]
+    truth = prediction + np.where(hard, 10, 1)[:, None] * noise(1600, 2)
+    model = fitted(truth[:600], prediction[:600], zf.Auto(even_coverage=even))
+    assert least <= model.predict_set(prediction[600:]).contains(truth[600:])[hard[600:]].mean() <= most
+
+
+def test_skewed_errors_get_other_scales_below_and_above():
+    prediction = noise(400, 0)
+    sets = fitted(prediction + np.exp(0.7 * noise(400, 1)), prediction).predict_set(prediction)
+    assert (sets.upper - sets.center).mean() > 3 * (sets.center - sets.lower).mean()
+
+
+def test_an_input_on_the_fields_own_cells_is_a_local_feature():
+    prediction, X = noise(200, 0), noise(200, 1)
+    truth = prediction + np.exp(X) * noise(200, 2)
+    sets = zf.FieldConformalizer().fit_conformalize(truth, prediction, X).predict_set(prediction, X)
+    assert np.corrcoef(np.log(sets.upper - sets.lower).ravel(), X.ravel())[0, 1] > 0.9
+
+
+def test_the_lead_step_informs_the_width():
+    steps, prediction = np.tile(np.arange(1, 7), 40), noise(240, 0)
+    labels = {"groups": np.arange(240) // 6, "steps": steps}
+    model = zf.FieldConformalizer().fit_conformalize(prediction + steps[:, None] * noise(240, 1), prediction, **labels)
+    widths = model.predict_set(prediction, **labels).mean_width()
+    assert widths[steps == 6].mean() > 3 * widths[steps == 1].mean()
+
+
+def test_steps_of_one_run_do_not_vouch_for_each_other():
+    """Each run has its own error, which its other steps give away and which is of no use for a new run."""
+    groups = np.arange(240) // 10
+    prediction = noise(24, 0)[groups] + 0.01 * noise(240, 1)
+    truth = prediction + noise(24, 2)[groups] + 0.01 * noise(240, 3)
+    assert "corrected centre" in zf.FieldConformalizer().fit(truth, prediction).describe()["shape"]
+    assert zf.FieldConformalizer().fit(truth, prediction, groups=groups).describe()["shape"].startswith("band")
+
+
+@pytest.mark.parametrize("kind", [zf.Auto, zf.Adaptive, zf.MeshFree])
+def test_a_fraction_of_the_cells_is_promised_and_narrower_than_with_a_band(kind):
+    truth, prediction = fronts(198)
+    sets, band = (
+        fitted(truth, prediction, m(cell_fraction=0.95)).predict_set(prediction[99:]) for m in (kind, zf.Band)
+    )
+    shares = ((sets.lower <= truth[99:]) & (truth[99:] <= sets.upper)).mean(axis=1)
+    np.testing.assert_array_equal(sets.contains(truth[99:]), shares >= 0.95)
+    assert (shares >= 0.95).sum() == 90
+    assert "95% of a field's cells" in sets.promise
+    assert sets.mean_width().mean() < band.mean_width().mean()
+
+
+def test_errors_that_are_learned_to_the_last_bit_are_judged_alike_alone_and_in_a_batch():
+    three = np.exp(-((CELLS - np.array([[0.3], [0.5], [0.7]])) ** 2) / 0.02)
+    for seed in range(4):
+        kinds = np.random.default_rng(seed).integers(3, size=200)
+        model = zf.FieldConformalizer().fit_conformalize(three[kinds] ** 1.1, three[kinds])
+        assert all(model.predict_set(three[[kind]]).contains(three[[kind]] ** 1.1)[0] for kind in range(3))
+        assert model.predict_set(three[kinds]).contains(three[kinds] ** 1.1).all()
+
+
+def test_the_fit_samples_are_recognised_after_the_network_has_run_again():
+    truth, prediction = fronts(40)
+    model = zf.FieldConformalizer("band").fit(truth, np.float32(prediction))
+    with pytest.raises(zf.InputError, match="40 of the 40 calibration samples were also used to fit"):
+        model.conformalize(truth, np.nextafter(np.float32(prediction), np.float32(9)))
 
 
 def test_the_choice_does_not_depend_on_the_calibration_samples():

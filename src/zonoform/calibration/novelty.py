@@ -110,12 +110,12 @@ class Novelty:
 
     def p_values(self, scores: Floats) -> Floats:
         """The share of the calibration samples, and the new one, that are at least as unusual."""
-        known, new = self._comparable(scores)
+        known, new = self.comparable(scores)
         return ranks.p_values(np.sort(known), new, _TOLERANCE)
 
     def warning(self, scores: Floats) -> GuaranteeWarning | None:
         """If most of a batch lies beyond nine in ten calibration samples, and chance does not explain it."""
-        known, new = self._comparable(scores)
+        known, new = self.comparable(scores)
         # A sample that is asked about twice is no more evidence.
         new, rank = np.unique(new.astype(np.float32)), min(len(known), -(-9 * (len(known) + 1) // 10))
         usual = int((new <= np.sort(known)[rank - 1] * (1 + 2 * _TOLERANCE)).sum())
@@ -138,6 +138,7 @@ class Novelty:
         """The inverse of `state`."""
         return cls(tuple(_Reference(**entry) for entry in state["references"]), state["fixed_grid"], state["scores"])
 
-    def _comparable(self, scores: Floats) -> tuple[Array, Array]:
+    def comparable(self, scores: Floats) -> tuple[Array, Array]:
+        """The scores of the calibration samples and the new ones, by the sources that both have."""
         column = min(scores.shape[1], self.scores.shape[1]) - 1
         return self.scores[:, column], scores[:, column]

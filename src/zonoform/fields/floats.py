@@ -97,9 +97,9 @@ def _check_exact(integer: int, name: str) -> None:
 
 def _ragged(name: str) -> InputError:
     return InputError(
-        f"{name} is ragged: its samples are separate arrays or differ in shape. Every sample needs the same cells.",
-        "Put the fields on one grid and join them with numpy.stack.",
-        shell="Put the fields on one grid and save them as one array.",
+        f"{name} is ragged: its samples are separate arrays or differ in shape.",
+        "If each has its own mesh, pass a list of points too; else join them with numpy.stack.",
+        shell="Save them as one array or, if each has its own mesh, as mesh files.",
     )
 
 

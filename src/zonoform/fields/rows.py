@@ -156,7 +156,7 @@ def _lazy_fields(source: Source, axis: int) -> Any:
     if not isinstance(source, DaskSource):
         array = array.chunk().data if hasattr(array, "chunk") else da.from_array(array)
     meta = np.empty((0,) * array.ndim, source.dtype)
-    array = da.moveaxis(array.map_blocks(as_floats, source.dtype, source.name, source.fills, meta=meta), axis, 0)
+    array = da.moveaxis(array.map_blocks(as_floats, source.dtype, source.name, source.decoding, meta=meta), axis, 0)
     if array.numblocks[0] == array.npartitions and isinstance(source, DaskSource):
         return array
     return array.rechunk(("auto",) + (-1,) * (array.ndim - 1))

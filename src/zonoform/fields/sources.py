@@ -72,10 +72,6 @@ class Source:
             warnings.warn(warning, stacklevel=2)
         return stated
 
-    @property
-    def fills(self) -> Decoding | None:
-        return self.decoding
-
     def __getstate__(self) -> dict[str, Any]:
         # Settled here, so that a worker neither counts again nor warns where nobody sees it.
         return {**self.__dict__, "decoding": self.decoding}

@@ -14,6 +14,7 @@ from zonoform.checks import check_choice, check_count
 from zonoform.errors import InputError, NotReadyError
 from zonoform.io.model_file import write_model
 from zonoform.memory import DEFAULT_BLOCK_MB
+from zonoform.models.estimator import Estimator
 from zonoform.prediction.functionals import Weights
 from zonoform.prediction.predictor import Predictor
 from zonoform.shapes.base import Method
@@ -21,7 +22,7 @@ from zonoform.shapes.combined.intersection import resolve_method
 from zonoform.stored import to_state
 
 
-class ModelBase:
+class ModelBase(Estimator):
     """The settings of a `FieldConformalizer`, and the predictor that it has learned with them."""
 
     def __init__(
@@ -122,7 +123,7 @@ class ModelBase:
         notes += [f"quantities {facts['quantities']}"] if facts["quantities"] else []
         notes += [f"covers {share:.4g} of the cells, not the whole field"] if (share := facts["cell_fraction"]) else []
         parts = [
-            f"field {self._predictor.domain.layout.shape}",
+            "each sample on its own nodes" if facts["own_nodes"] else f"field {self._predictor.domain.layout.shape}",
             f"{facts['fit_samples']} fit and {calibrated} samples",
         ]
         return f"<FieldConformalizer {facts['method']!r}: {', '.join(parts + notes)}\n  {facts['shape']}>"

@@ -128,7 +128,7 @@ class ScoringModel(ModelBase):
             predictor.calibrator.check_request(Level(), samples)
         if not predictor.calibrator.labels:
             return novelty.p_values(scores)
-        known, new = novelty._comparable(scores)
+        known, new = novelty.comparable(scores)
         calibrator = rescored(predictor.calibrator, known, _INPUT_TOLERANCE)
         if isinstance(calibrator, StratumCalibrator) and strata is None:
             return calibrator.largest_p_values(new, samples)

@@ -71,7 +71,7 @@ class Adaptive(LearnedBand, tag="adaptive"):
         require_adaptive_memory(samples)
         samples, summary = without_outliers(samples, summarize_errors(samples))
         band = fit_adaptive(drawn_samples(samples, rng), summary, self, rng)
-        plain = plain_finish(cell_unit(summary, samples.grid), self.cell_fraction, summary, samples)
+        plain = plain_finish(cell_unit(summary, samples), self.cell_fraction, summary, samples)
         return finish_band(band, plain, some_samples(band.samples, TRIED_VALUES), self.even_coverage)[0]
 
 
@@ -91,7 +91,7 @@ def fit_adaptive(
     runs = numbers if 0 < numbers.max() < len(numbers) - 1 else None
     embeddings, local_features = fit_embeddings(samples, rng)
     mean = summary.mean if correct else np.zeros(samples.cells)
-    unit = cell_unit(replace(summary, std=np.hypot(summary.std, summary.mean - mean)), samples.grid)
+    unit = cell_unit(replace(summary, std=np.hypot(summary.std, summary.mean - mean)), samples)
     target = Target(mean, unit, embeddings[0].mean, local_features)
     sketch, stencil = _sketch(samples, embeddings, target, correct, runs)
     target = replace(target, stencil=stencil)
@@ -105,7 +105,9 @@ def fit_adaptive(
     # The mean of the other runs is farther from a sample's error than the mean of all.
     count = summary.count if runs is None else int(runs.max()) + 1
     quiet_level = _quiet_level(target, sketch, residuals)
-    features = FieldFeatures(center.target if center else target, quiet_level, samples.offers("scale"))
+    features = FieldFeatures(
+        center.target if center else target, quiet_level, samples.offers("scale"), samples.offers("steps")
+    )
     held_out = _HeldOut(features, center, count / (count - 1) if correct else 1.0)
     fit = fit_scale(samples, around, held_out, unit, summary.floor, settings.even_coverage)
     reach = None if center is None else center.reach(samples.stack("Measuring novelty", center.novelty))

@@ -31,11 +31,13 @@ class FieldFeatures(Stored, tag="field-clues"):
     Attributes:
         quiet_level: The standardized prediction at which errors are least, if there is one.
         uses_scale: Whether the user's own scale is among them.
+        uses_steps: Whether the lead step is.
     """
 
     target: Target
     quiet_level: float | None
     uses_scale: bool
+    uses_steps: bool = False
 
     def of(self, query: Query, center: Floats, novelty: Floats | None) -> ScaleFeatures:
         """The local features, the size of the correction, the user's scale, and how new the sample is."""
@@ -57,6 +59,8 @@ class FieldFeatures(Stored, tag="field-clues"):
                 fields.append(absolute_float32(scale / target.unit))
             else:
                 levels.append(scale[:, 0] / target.unit.mean())
+        if self.uses_steps:
+            levels.append(1 + np.abs(query.covariates["steps"][:, 0]))
         return ScaleFeatures(fields, levels, target.emphasis(query), local_features.blur if local_features else None)
 
 
@@ -94,7 +98,7 @@ class AdaptiveShape(Shape, tag="adaptive-shape", stored_as={"features": "clues",
     @property
     def needs(self) -> frozenset[str]:
         sources = {embedding.source for embedding in self.scale_model.neighbors.metric.embeddings} & {"X"}
-        return frozenset(sources | {"scale"} if self.features.uses_scale else sources)
+        return frozenset([*sources, *["scale"] * self.features.uses_scale, *["steps"] * self.features.uses_steps])
 
     @property
     def rounding(self) -> float:

@@ -18,9 +18,9 @@ from zonoform.shapes.statistics.moments import ErrorSummary
 from zonoform.shapes.statistics.subsampling import first_best
 from zonoform.stored import Stored
 
-# Of the usual error. With `_LEAST_SCORE` it keeps rounding in the centre from deciding whether a field is inside.
+# Of the usual error. With a least score it keeps rounding in the centre from deciding whether a field is inside.
 _LEAST_SCALE: Final = 1e-5
-_LEAST_SCORE: Final = 0.02
+_LEAST_SCORE = 0.02
 # A finish is tuned on samples that hold about this many values.
 TRIED_VALUES = 2**21
 # Of the typical scale.
@@ -38,6 +38,7 @@ class Finish(Stored, tag="finish"):
         unit: The usual size of an error, in each channel or in each cell.
         exact: The cells whose error is always `exact_center`, up to `exact_scale`.
         fraction: The share of the cells that must be within their bounds, if not all.
+        least: The least score.
     """
 
     unit: Floats
@@ -48,6 +49,7 @@ class Finish(Stored, tag="finish"):
     floor: float = 0.0
     typical: float = 1.0
     power: float = 0.0
+    least: float = 0.0
 
     def units(self, query: Query) -> Floats:
         """`unit` for each cell."""
@@ -75,7 +77,7 @@ class Finish(Stored, tag="finish"):
                 if side is not None:
                     side[:, self.exact] = self.exact_scale
         inside = cells_inside(self.fraction, query.grid.cells)
-        return replace(region, center=center, scale=sides[0], below=sides[1], inside=inside, least=_LEAST_SCORE)  # type: ignore[arg-type]
+        return replace(region, center=center, scale=sides[0], below=sides[1], inside=inside, least=self.least)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +102,11 @@ def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: 
     """`band` with the finish that does best on the held-out samples `tried`, and the loss of each of those."""
     place = band.place
     some = tried.subset(slice(None, None, 1 + len(tried) // 24))
-    typical, threshold = (
-        float(np.median(column)) for column in some.scan("Finishing", _sizer(place, plain), [STACK] * 2)
-    )
-    options = [replace(plain, floor=floor * typical, typical=typical) for floor in _FLOORS]
+    sizes, scores = some.scan("Finishing", _sizer(place, plain), [STACK] * 2)
+    typical, threshold = float(np.median(sizes)), float(np.median(scores)) + _LEAST_SCORE
+    # A perfect prediction has no rounding to allow for.
+    plain = replace(plain, typical=typical, least=_LEAST_SCORE * bool(scores.any()))
+    options = [replace(plain, floor=floor * typical) for floor in _FLOORS]
 
     def step(batch: Batch) -> tuple[Floats, Floats, Floats]:
         region, query, scores, widths = place(batch), batch.query, [], []

@@ -65,7 +65,7 @@ class Auto(LearnedBand, tag="auto"):
             return _chosen(MeshFree(**vars(self)).fit_held_out(samples, rng), "each sample has its own nodes")
         require_adaptive_memory(samples)
         samples, summary = without_outliers(samples, summarize_errors(samples))
-        unit, runs = cell_unit(summary, samples.grid), len(np.unique(samples.runs()))
+        unit, runs = cell_unit(summary, samples), len(np.unique(samples.runs()))
         plain, samples = plain_finish(unit, self.cell_fraction, summary, samples), drawn_samples(samples, rng)
         tried = some_samples(samples, TRIED_VALUES)
 
@@ -87,7 +87,12 @@ class Auto(LearnedBand, tag="auto"):
                 base, best, losses, total = adaptive, candidate, own, gain
         alone = base is pooled and _has_no_pattern(pooled.shape, samples.grid)
         network, unseen = fit_network(
-            samples, fit_features(samples), None if alone else base, plain, self.correct_center, rng
+            samples,
+            fit_features(samples, self.correct_center),
+            None if alone else base,
+            plain,
+            self.correct_center,
+            rng,
         )
         if network is not base:
             if unseen is not samples:

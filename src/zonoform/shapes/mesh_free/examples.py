@@ -23,12 +23,12 @@ _STANDARDIZED_CELLS = 20_000
 _MEASURED_SAMPLES = 128
 
 
-def fit_features(samples: Samples) -> CellFeatures:
+def fit_features(samples: Samples, correct_center: bool) -> CellFeatures:
     """The units of each channel, from one pass over some samples."""
 
     def step(batch: Batch) -> tuple[Array, ...]:
         query, parts = batch.query, parts_of(batch.query.grid)
-        errors = batch.errors if batch.observed is None else batch.errors * batch.observed
+        errors = batch.errors if batch.observed is None else np.where(batch.observed, batch.errors, np.nan)
         own, errors = (
             np.concatenate([_moments(part.take(query.grid.expand(v))) for part in parts], axis=2)
             for v in (query.prediction, errors)
@@ -41,7 +41,7 @@ def fit_features(samples: Samples) -> CellFeatures:
         )
         return (
             own,
-            np.hypot(*errors.transpose(1, 0, 2)),
+            errors,
             _moments(inputs),
             np.tile([parts[0].nodes, local], (len(batch), 1)),
         )
@@ -49,12 +49,19 @@ def fit_features(samples: Samples) -> CellFeatures:
     some = samples if samples.intake.own_nodes else samples.subset(spaced(len(samples), _MEASURED_SAMPLES))
     own, errors, inputs, facts = some.scan("Measuring the channels", step, [STACK] * 4)
     (offset, spread), (input_offset, input_spread) = _pooled(own), _pooled(inputs)
-    # The mean of square roots keeps a few outliers from setting the unit.
-    unit = np.sqrt(errors).mean(axis=0) ** 2 + rounding_floor(np.abs(offset) + np.where(np.isinf(spread), 0, spread))
+    # Medians, and the mean of square roots, keep a few outliers from deciding. A bias that may be chance is dropped.
+    bias = np.median(errors[:, 0], axis=0)
+    bias *= correct_center & (
+        np.abs(bias) * np.sqrt(len(errors) - 1) > 4 * np.median(np.abs(errors[:, 0] - bias), axis=0)
+    )
+    errors = np.hypot(errors[:, 0] - bias, errors[:, 1])
+    unit = np.sqrt(errors).mean(axis=0) ** 2 + rounding_floor(
+        np.abs(offset) + np.abs(bias) + np.where(np.isinf(spread), 0, spread)
+    )
     form = "nodes" if facts[:, 1].all() else "sample" if 0 < len(input_offset) <= MOST_PARAMETERS else None
     covariates = tuple(name for name in ("scale", "steps") if samples.offers(name))
     nodes = int(facts[:, 0].min()), int(facts[:, 0].max())
-    return CellFeatures(offset, spread, unit, input_offset, input_spread, form, covariates, nodes)
+    return CellFeatures(offset, spread, bias, unit, input_offset, input_spread, form, covariates, nodes)
 
 
 def collect(
@@ -69,18 +76,17 @@ def collect(
         query, region = batch.query, base(batch)
         grid, found = query.grid, list(features.of(query, region))
         # Where each cell lies among the features: its variable, channel and node.
-        where, units, order = np.empty((3, grid.all_cells), np.intp), np.empty((1, grid.all_cells)), []
+        where, order = np.empty((3, grid.all_cells), np.intp), []
         numbers = np.arange(grid.all_cells)[None]
-        for number, (part, unit, _) in enumerate(found):
+        for number, (part, _) in enumerate(found):
             channel, node = np.indices((part.channels, part.nodes))
             part.put(where, np.stack([np.full_like(node, number), channel, node]))
-            part.put(units, np.broadcast_to(unit, (1, *node.shape)))
             order.append(part.take(numbers)[0][:, part.around.order].ravel())
         ordered = np.concatenate(order)
         if grid.keep is not None:
             ordered = (np.cumsum(grid.keep) - 1)[ordered[grid.keep[ordered]]]
-        units, where = grid.select(units), grid.select(where)
-        center, scale = (np.zeros((1, 1)), units) if region is None else (region.center, region.scale)
+        alone, where = features.plain_band(grid), grid.select(where)
+        center, scale, units = (region or alone).center, (region or alone).scale, plain.units(query)
         ratios = (batch.errors - center) / scale
         used = np.ones((1, grid.cells), bool) if batch.observed is None else batch.observed
         used = used if free is None else used & free
@@ -91,15 +97,15 @@ def collect(
             return np.broadcast_to(values, ratios.shape)[rows, picks]
 
         weights, (variable, channel, node) = weights * at(used), where[:, picks]
-        table = np.zeros((len(batch), len(found[0][2]), cells))
-        for number, (part, _, fields) in enumerate(found):
+        table = np.zeros((len(batch), len(found[0][1]), cells))
+        for number, (part, fields) in enumerate(found):
             own, shape = variable == number, (len(batch), part.channels, part.nodes)
             for k, (_, values) in enumerate(fields):
                 np.copyto(table[:, k], np.broadcast_to(values, shape)[rows, channel * own, node * own], where=own)
         room = np.empty((len(batch), 0, cells))
         if (limits := query.error_range) is not None:
             room = np.stack([at(center) - at(limits[0]), at(limits[1]) - at(center)], axis=1) / at(scale)[:, None]
-        kinds = np.tile([kind for kind, _ in found[0][2]], (len(batch), 1))
+        kinds = np.tile([kind for kind, _ in found[0][1]], (len(batch), 1))
         return table, at(ratios * used), weights, weights * at(scale) / at(units), room, kinds
 
     table, *arrays, kinds = samples.scan("Collecting cells", step, [STACK] * 6)

@@ -39,7 +39,8 @@ class CellFeatures(Stored, tag="cell-features"):
     Attributes:
         offset: `(channels,)`: the mean prediction.
         spread: Its standard deviation.
-        unit: The usual size of an error.
+        bias: The usual error.
+        unit: The usual size of an error about that.
         input_offset: The same for each channel of inputs that lie on the field's nodes, or else for each column.
         input_spread: Their standard deviation.
         inputs: `"nodes"`, `"sample"`, or None if `X` is not used.
@@ -49,6 +50,7 @@ class CellFeatures(Stored, tag="cell-features"):
 
     offset: Floats
     spread: Floats
+    bias: Floats
     unit: Floats
     input_offset: Floats
     input_spread: Floats
@@ -56,8 +58,8 @@ class CellFeatures(Stored, tag="cell-features"):
     covariates: tuple[str, ...]
     nodes: tuple[int, int]
 
-    def of(self, query: Query, base: BandRegion | None) -> Iterator[tuple[Part, Floats, list[Feature]]]:
-        """For each variable: the unit of its errors `(1, channels, 1)`, and its features."""
+    def of(self, query: Query, base: BandRegion | None) -> Iterator[tuple[Part, list[Feature]]]:
+        """Each variable, with its features."""
         parts, first = parts_of(query.grid), 0
         axes = max(len(part.around.position) for part in parts)
         standard = []
@@ -73,7 +75,12 @@ class CellFeatures(Stored, tag="cell-features"):
             found += self._of_covariates(query, part, channels, axes)
             if base is not None:
                 found += _of_base(query.grid, part, base, self.unit[channels])
-            yield part, self.unit[channels].reshape(1, -1, 1), found
+            yield part, found
+
+    def plain_band(self, grid: Grid) -> BandRegion:
+        """The band of `bias` and `unit`, which a network that stands alone refines."""
+        channels = grid.channels() if len(self.unit) > 1 else np.zeros(1, np.intp)
+        return BandRegion(self.bias[channels][None], self.unit[channels][None])
 
     def _coarser(self, part: Part) -> float:
         """How much farther apart the nodes of the fit samples were."""

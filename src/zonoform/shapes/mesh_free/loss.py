@@ -73,13 +73,14 @@ def loss_and_slopes(outputs: Floats, examples: Examples) -> tuple[Floats, Floats
     shift, size, lean = outputs.reshape(3, len(examples), -1)
     scale, weights = np.exp(size), examples.weights
     up, down, center, free = scale * np.exp(lean), scale * np.exp(-lean), scale * shift, np.ones(1, bool)
-    spans, slopes = [down, up], [down, up]
+    spans, slopes, gained = [down, up], [down, up], np.zeros(1, np.float32)
     if (room := examples.room) is not None:
         free = (center > -room[:, 0]) & (center < room[:, 1])
         center = np.clip(center, -room[:, 0], room[:, 1])
         # What the range cuts off costs nothing. The threshold is about twice the norm.
         left = [np.maximum(room[:, 0] + center, 0) / 2 + 1e-6, np.maximum(room[:, 1] - center, 0) / 2 + 1e-6]
-        cut = [1 / np.sqrt(1 + (span / most) ** 2) for span, most in zip(spans, left, strict=True)]
+        cut = [1 / np.hypot(1, span / most) for span, most in zip(spans, left, strict=True)]
+        gained = ((down * cut[0] / left[0]) ** 3 - (up * cut[1] / left[1]) ** 3) / 2
         spans, slopes = (
             [s * c for s, c in zip(spans, cut, strict=True)],
             [s * c**3 for s, c in zip(spans, cut, strict=True)],
@@ -91,7 +92,7 @@ def loss_and_slopes(outputs: Floats, examples: Examples) -> tuple[Floats, Floats
     ratios = offsets / own
     squares = ratios**2 + np.float32(1e-4)
     peak = squares.max(axis=1, keepdims=True)
-    powers = np.maximum(squares / peak, np.float32(1e-3))
+    powers = np.maximum(squares / peak, np.float32(1e-12 ** (2 / examples.norm)))
     for _ in range(examples.norm.bit_length() - 2):
         powers *= powers
     powers *= weights
@@ -104,8 +105,8 @@ def loss_and_slopes(outputs: Floats, examples: Examples) -> tuple[Floats, Floats
     soft = np.sqrt(squares + np.float32(0.05))
     loss += _LIKELIHOOD * (weights * (1.5 * soft + np.log(up + down))).sum(axis=1, keepdims=True)
     by_ratio = ratios * (pull / total * powers / squares + 1.5 * _LIKELIHOOD * weights / soft)
-    by_center, by_own = -by_ratio / own * free, -by_ratio * ratios
     costs, even = examples.costs / width, _LIKELIHOOD * weights
+    by_center, by_own = (costs * gained - by_ratio / own) * free, -by_ratio * ratios
     by_size = by_own + by_center * center + costs * (slopes[0] + slopes[1]) + even
     by_lean = np.where(above, by_own, -by_own) + costs * (slopes[1] - slopes[0]) + even * (up - down) / (up + down)
     return loss[:, 0], np.stack([by_center * scale, by_size, by_lean])

@@ -50,7 +50,7 @@ class MeshFree(LearnedBand, tag="mesh-free"):
 
     def fit_held_out(self, samples: Samples, rng: np.random.Generator) -> HeldOutFit:
         samples = samples.split(MOST_SAMPLES, rng)[0].remembering()
-        features = fit_features(samples)
+        features = fit_features(samples, self.correct_center)
         plain = plain_finish(features.unit, self.cell_fraction)
         band, tried = fit_network(samples, features, None, plain, self.correct_center, rng)
         return finish_band(band, plain, some_samples(tried, TRIED_VALUES), self.even_coverage)[0]

@@ -21,7 +21,7 @@ class NetworkShape(Shape, tag="network-shape"):
     """The score is the largest ratio of a cell's deviation from its centre to its scale on that side.
 
     Attributes:
-        base: The band that is refined. Without one, it is the channel's usual error about the raw prediction.
+        base: The band that is refined. Without one, it is the channel's usual error.
         trust: `(3,)`: what the network's outputs are multiplied by.
     """
 
@@ -39,8 +39,8 @@ class NetworkShape(Shape, tag="network-shape"):
     def refine(self, query: Query, base: BandRegion | None, members: Indices | None = None) -> BandRegion:
         """The band that the network makes of `base`; with `members`, by just that one for each sample."""
         grid = query.grid
-        outputs, units = np.empty((3, len(query), grid.all_cells), np.float32), np.empty((1, grid.all_cells))
-        for part, unit, features in self.features.of(query, base):
+        outputs = np.empty((3, len(query), grid.all_cells), np.float32)
+        for part, features in self.features.of(query, base):
             inputs, beyond = self.standardizer.apply(features)
             found = self.network.on_fields(inputs, (len(query), part.channels, part.nodes), members)
             found *= self.trust.astype(np.float32)[:, None, None, None]
@@ -50,11 +50,9 @@ class NetworkShape(Shape, tag="network-shape"):
             found[1] += np.log1p(excess) / 2
             for flat, values in zip(outputs, found, strict=True):
                 part.put(flat, values)
-            part.put(units, np.broadcast_to(unit, (1, part.channels, part.nodes)))
-        shift, size, lean = grid.select(outputs)
-        scale = np.exp(size) * (grid.select(units) if base is None else base.scale)
-        center, lean = scale * shift, np.exp(lean)
-        return BandRegion(center if base is None else center + base.center, scale * lean, below=scale / lean)
+        (shift, size, lean), base = grid.select(outputs), base or self.features.plain_band(grid)
+        scale, lean = np.exp(size) * base.scale, np.exp(lean)
+        return BandRegion(scale * shift + base.center, scale * lean, below=scale / lean)
 
     def describe(self) -> str:
         using = f", using {' and '.join(sorted(self.needs))}" if self.needs else ""
