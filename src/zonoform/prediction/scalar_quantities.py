@@ -39,7 +39,7 @@ def mean(
         A quantity with one number for each sample, `sum(weights * field) / sum(weights)`.
 
     Examples:
-        >>> import zonoform as zf
+        >>> import numpy as np, zonoform as zf
         >>> y_true, y_pred = np.random.default_rng(0).normal(size=(2, 60, 8))
         >>> model = zf.FieldConformalizer("band").fit_conformalize(y_true, y_pred)
         >>> lower, upper = model.predict_set(y_pred[:3]).interval(mean())
@@ -93,7 +93,7 @@ def maximum(
         A quantity with one number for each sample.
 
     Examples:
-        >>> import zonoform as zf
+        >>> import numpy as np, zonoform as zf
         >>> y_true = np.random.default_rng(0).normal(size=(103, 32))
         >>> model = zf.FieldConformalizer("band", {"peak": maximum()}).fit_conformalize(y_true[3:], 0.9 * y_true[3:])
         >>> model.predict_set(0.9 * y_true[:3]).check(upper=6, quantity="peak").tolist()

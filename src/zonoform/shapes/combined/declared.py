@@ -217,8 +217,8 @@ def _score_factor(shape: Shape, samples: Samples, place: Callable[[Batch], Regio
     def widths(batch: Batch) -> Floats:
         regions = place(batch), shape.place(batch.query)
         if isinstance(regions[1], BandRegion):
-            return np.ones(2) * len(batch)
-        return np.array([np.mean(np.diff(r.bounds(np.array([threshold])), axis=0)) for r in regions]) * len(batch)
+            return np.full(2, float(len(batch)))
+        return np.array([len(batch) * np.diff(r.bounds(np.array([threshold])), axis=0).mean() for r in regions])
 
     stand_in, own = samples.subset(spaced(len(samples), 4)).total("Comparing the widths", widths)
     return float(stand_in / own) if min(stand_in, own) > 0 and abs(np.log(stand_in / own)) > np.log(2) else 1.0
