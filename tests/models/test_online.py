@@ -251,7 +251,7 @@ def energy(field):
 
 
 def test_a_function_is_given_back_to_every_shape(tmp_path):
-    online = fitted(quantities={"energy": zf.quantities.function(energy)}, refit_every=1, window=30)
+    online = fitted(quantities={"energy": zf.quantities.function(energy)}, refit_every=1, window=35)
     online.predict_set(day(50, 52)[1])
     online.update(*day(50))
     online.save(tmp_path / "model.zf")
