@@ -132,5 +132,5 @@ def test_a_wrapper_runs_its_own_model(report, fields):
     surrogate.fit_conformalize(inputs[:100], truth[:100])
     expected = zf.evaluate(surrogate.conformalizer, truth[100:], 0.9 * inputs[100:]).scores
     loader = [(inputs[start : start + 20], truth[start : start + 20]) for start in (100, 120, 140)]
-    for arguments in [(loader, None), (inputs[100:], truth[100:])]:
+    for arguments in [(iter(loader), None), (inputs[100:], truth[100:])]:
         np.testing.assert_allclose(report(surrogate, *arguments).evaluation.scores, expected)
