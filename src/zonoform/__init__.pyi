@@ -47,4 +47,5 @@ from .shapes.modal.zonotope import HullZonotope as HullZonotope
 __version__: str
 from .io.forecasts.pairing import pair_forecast as pair_forecast
 from .io.meshes.fields import read_meshes as read_meshes
+from .prediction.exceedance import Exceedance as Exceedance
 from .shapes.mesh_free.method import MeshFree as MeshFree

@@ -107,11 +107,13 @@ def compare(
         domain = whole.masked(samples.subset(rows[0]), missing == "skip")
         parts = [domain.bind(samples.subset(part)) for part in rows]
         for label, method in list(chosen.items()):
-            if methods is None and not _applies(method, parts[0]):
+            # An ensemble's spread comes unasked, so a method that cannot use it goes without.
+            own = parts if scale is not None or method.takes_scale else [_without_scale(part) for part in parts]
+            if methods is None and not _applies(method, own[0]):
                 continue
             try:
                 rng = np.random.default_rng([random_state, split, 1])
-                records.append({"method": label, **_run(method, domain, parts, level, rng)})
+                records.append({"method": label, **_run(method, domain, own, level, rng)})
             except TooLargeError as error:
                 if methods is not None:
                     raise
@@ -126,6 +128,10 @@ def compare(
         raise TooLargeError("No method fits in memory on these data. Compare on fewer cells or samples.")
     warn(dependence_doubts(domain.bind(samples)))
     return pd.DataFrame(records).set_index("method").astype(float).groupby("method", sort=False).mean()
+
+
+def _without_scale(samples: Samples) -> Samples:
+    return replace(samples, sources={name: rows for name, rows in samples.sources.items() if name != "scale"})
 
 
 def _pools(samples: Samples, level: Level) -> list[Indices]:

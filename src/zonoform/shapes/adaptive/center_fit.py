@@ -157,13 +157,10 @@ class CenterFit:
 
     def reach(self, novelties: Floats) -> float:
         """A novelty that hardly any sample like the fit samples has, given theirs when they are left out."""
-        return float(
-            max(
-                np.quantile(novelties, 0.99) * (1.5 + 20 / len(novelties)),
-                1e-3 * np.linalg.norm(self.regression.kernel.metric.embeddings[0].spread),
-            )
-            + 1e-30
-        )
+        usual, rare = np.quantile(novelties, [0.5, 0.99])
+        # Where novelty has a long tail, so must the reach. Below a thousandth of the predictions' spread it is noise.
+        least = 1e-3 * np.linalg.norm(self.regression.kernel.metric.embeddings[0].spread) + 1e-30
+        return float(max(rare * np.clip(rare / (usual + least), 1.5, 4) * (1 + 10 / len(novelties)), least))
 
     def left_out(self, batch: Batch) -> tuple[Floats, Floats]:
         """The errors less the centre that the other samples give, and the novelty."""

@@ -27,7 +27,7 @@ TRIED_VALUES = 2**21
 _FLOORS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])
 _POWERS = np.array([0, 0.05, -0.05, 0.1, -0.1, 0.15, -0.15, 0.2, -0.2, 0.3, -0.3, 0.45, -0.45, -0.6, -0.8])
 # In samples' worth of evidence, against a power other than 0.
-_PRIOR = 10
+_PRIOR = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: 
         )
 
     # With few samples the safer of two floors that do about as well is the higher.
-    column = len(options) - 1 - first_best([loss(k, 0).mean() for k in range(len(options))][::-1], 0.002 + 0.3 / runs)
+    column = len(options) - 1 - first_best([loss(k, 0).mean() for k in range(len(options))][::-1], 0.3 / runs)
     power = float(_POWERS[first_best([loss(column, p).mean() + _PRIOR * p**2 / runs for p in _POWERS], 1e-4)])
     finish = replace(options[column], power=power)
     finished = replace(band, shape=FinishedShape(band.shape, finish), place=lambda b: finish.apply(place(b), b.query))

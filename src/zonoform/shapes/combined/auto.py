@@ -27,7 +27,7 @@ _OPTIMISM = 10
 # With fewer runs, even the few weights of its scale must be cross-fitted.
 _PLENTY = 300
 # A richer band must gain this much, and this many standard errors more.
-_WORTHWHILE, _STANDARD_ERRORS = 0.01, 0.5
+_WORTHWHILE, _STANDARD_ERRORS = 0.005, 0.25
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,11 @@ from zonoform.shapes.adaptive.scale_fit import Neighborhood, fit_scale, kept_nei
 from zonoform.shapes.adaptive.scale_model import SCALE_ROUNDING, ScaleFeatures, ScaleModel, absolute_float32
 from zonoform.shapes.adaptive.shape import AdaptiveRegion
 from zonoform.shapes.base import Bounds, HeldOutFit, Method, Region, Shape, deviations, tightest, typical_threshold
-from zonoform.shapes.cellwise.band import BandRegion
 from zonoform.shapes.combined.declared_nonlinear import NonlinearShape
 from zonoform.shapes.combined.declared_spread_fit import fit_spread
 from zonoform.shapes.combined.declared_statistics import Statistic
 from zonoform.shapes.combined.decompositions import decompositions
+from zonoform.shapes.combined.stand_ins import score_factor
 from zonoform.shapes.enclosure import Enclosure, Matrix, apply
 from zonoform.shapes.statistics.moments import Moments, rounding_floor
 from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, PROBE_CELLS, spaced
@@ -172,7 +172,7 @@ def declare(
     others = [fit_spread(statistic, samples, place, threshold, even) for statistic in statistics]
     weight, *weights = _weights([field_scores, *(scores for _, _, scores in [*linear, *others])])
     # So far all is in the stand-in's scores.
-    shape, factor = field.shape, _score_factor(field.shape, samples, place, threshold)
+    shape, factor = field.shape, score_factor(field.shape, samples, place, threshold)
     weight, threshold = factor * weight, factor * threshold
     if linear:
         models = tuple(replace(model, unit=model.unit * w) for (_, model, _), w in zip(linear, weights, strict=False))
@@ -209,19 +209,6 @@ def _fit_linear(
         around = _neighborhood(samples, place, rng)
     view = QuantityView if _of_format_1(field.shape) else partial(WidthView, threshold=threshold)
     return [_fit_part(samples, place, around, matrix, view, even_coverage) for matrix in matrices]
-
-
-def _score_factor(shape: Shape, samples: Samples, place: Callable[[Batch], Region], threshold: float) -> float:
-    """How much larger the scores of `shape` are than its stand-in's, where fewer samples gave that another form."""
-
-    def widths(batch: Batch) -> Floats:
-        regions = place(batch), shape.place(batch.query)
-        if isinstance(regions[1], BandRegion):
-            return np.full(2, float(len(batch)))
-        return np.array([len(batch) * np.diff(r.bounds(np.array([threshold])), axis=0).mean() for r in regions])
-
-    stand_in, own = samples.subset(spaced(len(samples), 4)).total("Comparing the widths", widths)
-    return float(stand_in / own) if min(stand_in, own) > 0 and abs(np.log(stand_in / own)) > np.log(2) else 1.0
 
 
 def _of_format_1(shape: Shape) -> bool:

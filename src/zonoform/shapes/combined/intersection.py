@@ -9,7 +9,8 @@ from zonoform._types import Floats
 from zonoform.blocks.batch import Batch, Query
 from zonoform.blocks.samples import Samples
 from zonoform.errors import InputError
-from zonoform.shapes.base import Method, Region, Shape, deviations, typical_threshold
+from zonoform.shapes.base import HeldOutFit, Method, Region, Shape, deviations, typical_threshold
+from zonoform.shapes.combined.stand_ins import score_factor
 from zonoform.shapes.enclosure import Enclosure
 from zonoform.shapes.registry import named_method
 
@@ -97,8 +98,13 @@ class Intersection(Method, tag="intersection"):
         rest = first.samples.adjusted(_residuals(first.place)) if first.moves_center else samples
         rest = replace(rest, hidden=frozenset(["scale"]))
         held_out_fits = [first, *(method.fit_held_out(rest, rng) for method in self._methods[1:])]
-        weights = tuple(typical_threshold(held_out_fit.scores()) or 1.0 for held_out_fit in held_out_fits)
+        weights = tuple(_weight(part) for part in held_out_fits)
         return IntersectionShape(tuple(held_out_fit.shape for held_out_fit in held_out_fits), weights)
+
+
+def _weight(part: HeldOutFit) -> float:
+    threshold = typical_threshold(part.scores()) or 1.0
+    return threshold * score_factor(part.shape, part.samples, part.place, threshold)
 
 
 def _residuals(place: Callable[[Batch], Region]) -> Callable[[Batch], Batch]:

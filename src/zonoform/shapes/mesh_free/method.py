@@ -22,10 +22,11 @@ from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, first_best, som
 
 _TRUSTS = (0.0, 0.5, 0.75, 1.0)
 # With this many runs, a first member that gains less than this on a band shows that no other is worth training.
-_FEW, _WORTHWHILE = 48, 0.015
-# Each member costs its own time in every prediction. With this many samples or cells, one is enough.
+_FEW, _WORTHWHILE = 48, 0.008
+# Each member costs its own time in every prediction. One is enough for many runs of fields that are not small,
+# and all that large fields can afford.
 _PLENTY = 600
-_LARGE = 50_000
+_SMALL, _LARGE = 256, 50_000
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ def fit_network(
 
     examples, standardizer = collect(samples, features, below, plain, int(rng.integers(2**16)))
     runs = len(np.unique(samples.runs()))
-    single = runs >= _PLENTY or features.nodes[1] * len(features.unit) >= _LARGE
+    cells = features.nodes[1] * len(features.unit)
+    single = (runs >= _PLENTY and cells >= _SMALL) or cells >= _LARGE
     folds, rows = samples.folds(5 if single and runs >= _FEW else 4 if runs < _FEW else 3), samples.rows
     members: list[Network] = []
     for fold in range(1 if single else folds.max() + 1):
