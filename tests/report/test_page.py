@@ -94,6 +94,11 @@ def test_few_samples_offer_only_what_exists(report, fields):
     assert "no fair comparison with a plain band: it takes 20 test samples" in written.text("verdict")
 
 
+def test_a_handful_of_samples_confirms_nothing(report, curves):
+    model, truth, prediction = curves
+    assert "Too few samples to test the promise" in report(model, truth[:6], prediction[:6]).text("verdict")
+
+
 def test_reliability_limits_the_levels(report, curves):
     written = report(*curves, confidence_level=0.85, reliability=0.95)
     assert written.data["levels"] == ["50%", "80%", "85%", "90%", "95%"]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from zonoform._types import Floats
+from zonoform.calibration.ranks import samples_needed
 from zonoform.calibration.runs import run_coverage
 from zonoform.evaluation.coverage import Evaluation
 from zonoform.fields.labels import show
@@ -46,9 +47,12 @@ def verdict(sets: LazySets, evaluation: Evaluation, seen: int, too_wide: bool) -
         reason = f"The model has already seen {seen:,} of these samples, so they cannot test it. Use new ones."
         return Verdict("unsure", "These samples cannot test the promise", reason)
     # The check says little if it would pass sets that hold fewer than half as many as promised.
-    if round(low * count) <= int(count * evaluation.confidence_level / 2):
+    blunt = round(low * count) <= int(count * evaluation.confidence_level / 2)
+    short = evaluation.coverage < min(low, evaluation.confidence_level)
+    # Nor do samples confirm a level at which not one of them is expected to miss.
+    if blunt or (count < samples_needed(evaluation.confidence_level) and not short):
         return Verdict("unsure", "Too few samples to test the promise", f"It is too early to say. {chance}")
-    if evaluation.coverage < min(low, evaluation.confidence_level):
+    if short:
         reason = f"Barely. {chance} This is below that range, but not clearly a failure. Test on more samples."
         return Verdict("unsure", f"{what} is lower than expected", reason)
     reason = f"Yes. {chance}" + (" More than that keeps the promise." if evaluation.coverage > high else "")
@@ -105,7 +109,7 @@ def weakest(sets: LazySets, evaluation: Evaluation) -> str:
 
 def hardest(evaluation: Evaluation, errors: Floats) -> str:
     """The coverage of the quarters with the widest sets and the largest `errors`; empty if the samples are too few."""
-    if not (count := len(errors) // 4):
+    if (count := len(errors) // 4) < 2:
         return ""
     sentences = []
     if shares := [row["coverage"] for row in evaluation.quartiles]:
