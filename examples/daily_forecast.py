@@ -51,6 +51,7 @@ def main(days: int, output: Path) -> dict[str, float]:
         inside.append(daily_job(state, forecast[[day]], arrived).contains(load[[day]])[0])
     print(zf.load(state))
 
+    # For comparison. It rightly warns that the later forecasts are unlike those that it was calibrated on.
     once = zf.FieldConformalizer("band").fit_conformalize(load[:HISTORY], forecast[:HISTORY])
     fixed = once.predict_set(forecast[HISTORY:], confidence_level=CONFIDENCE).contains(load[HISTORY:])
     record = pd.DataFrame({"online": inside, "calibrated once": fixed}, load.time[HISTORY:].to_index())
@@ -69,6 +70,6 @@ def main(days: int, output: Path) -> dict[str, float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--days", type=int, default=730, help="days to run after the history")
+    parser.add_argument("--days", type=int, default=365, help="days to run after the history")
     parser.add_argument("--output", type=Path, default=Path(), help="the folder for the model and the picture")
     main(**vars(parser.parse_args()))
