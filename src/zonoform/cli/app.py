@@ -12,7 +12,9 @@ from zonoform import __version__
 COMMANDS = {
     "calibrate": "Make a model from held-out truths and predictions.",
     "predict": "Write the bounds of the set around each prediction.",
+    "update": "Give an online model the truths of its sets.",
     "evaluate": "Measure coverage and width on new samples.",
+    "backtest": "Replay a history through an online model.",
     "compare": "Tabulate the methods side by side.",
     "report": "Write an evaluation as one HTML page.",
     "info": "List what a file holds, or describe a model.",

@@ -97,7 +97,8 @@ def figure(value: float | None) -> str:
 def covered_part(cell_fraction: float | None, missing: str) -> str:
     """What a coverage is of."""
     if cell_fraction is not None:
-        return f"{100 * cell_fraction:.6g}% of the cells, not the whole field"
+        unobserved = " (an unobserved cell counts as inside)" * (missing == "skip")
+        return f"{100 * cell_fraction:.6g}% of the cells{unobserved}, not the whole field"
     return "all observed cells" if missing == "skip" else "the whole field"
 
 

@@ -5,6 +5,9 @@ from typing import Any
 from zonoform.cli.console import note
 from zonoform.cli.messages import Refusal
 
+#: Coordinates that follow each prediction through the choosing and pairing: its place, and the number of its file.
+PLACE, FILE = "zonoform place", "zonoform file"
+
 
 def variables(data: Any) -> list[Any]:
     """The arrays of a `Dataset`, or a `DataArray` alone."""
@@ -21,7 +24,12 @@ def sample_count(data: Any) -> int:
 
 def take_range(array: Any, taken: slice, role: str) -> Any:
     """The samples that --samples asks for."""
-    count = sample_count(array)
+    chosen_range(sample_count(array), taken, role)
+    return array.isel({sample_dim(array): taken})
+
+
+def chosen_range(count: int, taken: slice, role: str) -> range:
+    """The places that --samples asks for, among `count`."""
     chosen = range(count)[taken]
     # Python would cut a range short without a word.
     beyond = any(end is not None and abs(end) > count for end in (taken.start, taken.stop))
@@ -30,7 +38,14 @@ def take_range(array: Any, taken: slice, role: str) -> Any:
         raise Refusal(f"--samples {fault} the {count:,} samples of the {role}. Give a range within 0:{count}.")
     counted = " Messages count these from 0." if chosen != range(len(chosen)) else ""
     note(f"Taking {len(chosen):,} of the {count:,} samples of the {role}, from {chosen[0]} to {chosen[-1]}.{counted}")
-    return array.isel({sample_dim(array): taken})
+    return chosen
+
+
+def with_mark(array: Any, name: str, numbers: Any) -> Any:
+    """`array` with a number for each sample as the coordinate `name`."""
+    from zonoform.io.forecasts.axes import with_coordinates
+
+    return with_coordinates(array, {name: (sample_dim(array), list(numbers), {"total": sample_count(array)})})
 
 
 def without_cell_labels(data: Any) -> Any:

@@ -15,11 +15,13 @@ class Refusal(InputError):
 _FLAGS = {"confidence_level": "--confidence", "random_state": "--seed", "correct_center": "--no-center-correction"}
 _FILES = {keyword: f"--{role}" for role, keyword in KEYWORDS.items()} | {"y_true": "TRUTH", "y_pred": "PREDICTION"}
 _OPTIONS = [*_FLAGS, "block_mb", "calibration_fraction", "cell_fraction", "rows_per_sample", "sample_axis"]
-_OPTIONS += ["start_axis", "lead_axis", "member_axis", "lead_unit"]
+_OPTIONS += ["start_axis", "lead_axis", "member_axis", "lead_unit", "lead_offset"]
+_OPTIONS += ["max_delay", "refit_every", "value_range", "whole_group"]
 # Names that are also plain words count only before an equals sign, or as the subject that opens a message.
 _WORDS = [
     *("columns", "decimal", "delimiter", "depth", "encoding", "excess", "header", "labels", "method", "missing"),
     *("modes", "modulation", "reliability", "splits", "variance"),
+    *("delay", "groups", "history", "rolling", "steps", "strata", "time", "window"),
     *(keyword for role, keyword in KEYWORDS.items() if keyword == role),
 ]
 # A word that is no part of a path, a quoted name or an array's name, and the value that it is given, if any.

@@ -8,7 +8,9 @@ from typer import Option
 
 from zonoform.cli.messages import Refusal, flag
 
-NAMES = "auto, adaptive, band, copula, ellipsoid, local-ellipsoid, rotated-box or zonotope; a+b intersects two"
+NAMES = (
+    "auto, adaptive, band, copula, ellipsoid, local-ellipsoid, mesh-free, rotated-box or zonotope; a+b intersects two"
+)
 
 
 def _option(flag: str, text: str, metavar: str | None = None) -> Any:
@@ -27,37 +29,56 @@ class MethodSettings:
     modulation: Annotated[str | None, _option("--modulation", "band: std, constant or trimmed-max.", "NAME")] = None
     cell_fraction: Annotated[
         float | None,
-        _option("--cell-fraction", "band: promise only this share of the cells, not the whole field.", "SHARE"),
+        _option("--cell-fraction", "auto, adaptive, band, mesh-free: promise only this share of the cells.", "SHARE"),
     ] = None
     no_center_correction: Annotated[
-        bool, _option("--no-center-correction", "auto, adaptive: centre the sets on the raw prediction.")
+        bool, _option("--no-center-correction", "auto, adaptive, mesh-free: centre the sets on the raw prediction.")
     ] = False
     even_coverage: Annotated[
-        bool, _option("--even-coverage", "auto, adaptive: cover easy and hard samples more alike, at some width.")
-    ] = False
+        bool | None,
+        _option(
+            "--even-coverage/--no-even-coverage",
+            "auto, adaptive, mesh-free: cover easy and hard samples alike (the default), or aim at the least width.",
+        ),
+    ] = None
+
+    def given(self) -> dict[str, Any]:
+        """The settings that were given, by the library's names."""
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        return given | ({"correct_center": False} if given.pop("no_center_correction") else {})
 
     def configure(self, names: Sequence[str]) -> list[Any]:
         """The methods of these names. A setting goes to every method, and every part of one, that has it."""
         from zonoform.shapes.combined.intersection import Intersection, resolve_method
         from zonoform.shapes.registry import METHODS
 
-        given = {name: value for name, value in asdict(self).items() if value is not None and value is not False}
-        if given.pop("no_center_correction", False):
-            given["correct_center"] = False
+        given = self.given()
         methods = [[resolve_method(part.strip()) for part in name.split("+")] for name in names]
         for setting in given:
             if not any(setting in _settings(part) for parts in methods for part in parts):
                 takers = ", ".join(name for name, method in METHODS.items() if setting in _settings(method))
                 named = f"{' and '.join(names)} {'has' if len(names) == 1 else 'have'} no such setting"
                 raise Refusal(
-                    f"{flag(setting)} is for {takers}, and {named if names else 'no method is named'}. "
-                    "Leave it out, or give one of those as --method."
+                    f"{flag_of(setting, given[setting])} is for {takers}, and "
+                    f"{named if names else 'no method is named'}. Leave it out, or give one of those as --method."
                 )
         configured = [
             [replace(part, **{name: given[name] for name in _settings(part) if name in given}) for part in parts]  # type: ignore[type-var]
             for parts in methods
         ]
         return [parts[0] if len(parts) == 1 else Intersection(parts) for parts in configured]
+
+
+def needs_one_mesh(names: Sequence[str]) -> bool:
+    """Whether one of these methods holds something for each cell, and so cannot serve meshes that differ."""
+    from zonoform.shapes.combined.intersection import resolve_method
+
+    return not all(resolve_method(name).mesh_free for name in names)
+
+
+def flag_of(setting: str, value: object) -> str:
+    """The option that gave `setting` this value."""
+    return "--no-even-coverage" if (setting, value) == ("even_coverage", False) else flag(setting)
 
 
 def _settings(method: Any) -> list[str]:

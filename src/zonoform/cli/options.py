@@ -1,7 +1,7 @@
 """The arguments and single options that mean the same in every command."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -42,38 +42,63 @@ Missing = Annotated[
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 
 
+WholeGroup = Annotated[
+    bool, Option("--whole-group", help="For a model calibrated with --groups: promise all steps of a run at once.")
+]
+_PANEL = "Runs, strata and time (LABELS: FILE[:NAME], a column, a coordinate, time.month, file, folder or all=VALUE)"
+
+
 def _file(flag: str, text: str) -> Any:
     return Option(flag, metavar="FILE", help=text)
 
 
+def _labels(flag: str, text: str) -> Any:
+    return Option(flag, metavar="LABELS", help=text, rich_help_panel=_PANEL)
+
+
+Time = Annotated[str | None, _labels("--time", "Online: what names each sample. By default the prediction's dates.")]
+
+
 @dataclass(frozen=True)
-class Inputs:
-    """The part of `Companions` that `compare` takes."""
+class Companions:
+    """What comes with each sample. A field here is read, paired and passed on by every command."""
 
     inputs: Annotated[
         str | None, _file("--inputs", "The surrogate's inputs. A model that uses them needs them every time.")
     ] = None
-
-    def specs(self, **fields: str) -> dict[str, str | None]:
-        """The file of each role: those of `fields`, then these."""
-        return fields | asdict(self)
-
-
-@dataclass(frozen=True)
-class Companions(Inputs):
-    """The files of what comes with each sample. A field here is read, paired and passed on by every command."""
-
     scale: Annotated[
         str | None,
         _file(
             "--scale", "Your own spread, such as an ensemble's: shaped like the predictions, or one number a sample."
         ),
     ] = None
+    points: Annotated[
+        str | None, _file("--points", "The nodes of the one mesh of all samples: an array or a mesh file.")
+    ] = None
+    groups: Annotated[str | None, _labels("--groups", "The run of each sample. Only runs need be exchangeable.")] = None
+    strata: Annotated[str | None, _labels("--strata", "A class for each sample. Each gets the promise by itself.")] = (
+        None
+    )
+    steps: Annotated[str | None, _labels("--steps", "How far ahead each sample lies. The width may depend on it.")] = (
+        None
+    )
+
+    def specs(self, **fields: str) -> dict[str, str | None]:
+        """The file of each role: those of `fields`, then these."""
+        return fields | {role: getattr(self, role) for role in COMPANIONS}
+
+    def labels(self) -> dict[str, str | None]:
+        """What gives each kind of label."""
+        return {role: getattr(self, role) for role in LABELS}
+
+    def files(self, *others: str | None) -> list[str]:
+        """All that may name a file to read, here and among `others`."""
+        return [text for text in (*vars(self).values(), *others) if text]
 
 
-COMPANIONS = tuple(field.name for field in fields(Companions))
+COMPANIONS, LABELS = ("inputs", "scale"), ("groups", "strata", "steps")
 #: The library's keyword for the data of each role.
-KEYWORDS = {"truth": "y_true", "prediction": "y_pred", **{role: role for role in COMPANIONS}} | {"inputs": "X"}
+KEYWORDS = {"truth": "y_true", "prediction": "y_pred", "inputs": "X", "scale": "scale"}
 
 
 def by_keyword(data: Mapping[str, Any]) -> dict[str, Any]:

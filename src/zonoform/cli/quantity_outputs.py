@@ -3,14 +3,14 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from zonoform.cli.console import tell
 from zonoform.cli.messages import Refusal
-from zonoform.cli.quantities import is_number, number_or_field
+from zonoform.cli.vocabulary import Vocabulary, is_number
 from zonoform.errors import InputError
 from zonoform.memory import in_bytes
 
@@ -22,38 +22,63 @@ _BOUNDS = ("center", "lower", "upper")
 
 
 def parse_limits(
-    sides: Mapping[str, Sequence[str]], variables: Sequence[str], quantities: Collection[str]
-) -> tuple[dict[str, dict[str, Any]], list[str]]:
-    """For the field and each quantity that has limits, the arguments of `check`; and the files that were read."""
+    sides: Mapping[str, Sequence[str]], words: Vocabulary, quantities: Collection[str]
+) -> dict[str, dict[str, Any]]:
+    """For the field and each quantity that has limits, the arguments of `check`."""
     limits: dict[str, dict[str, Any]] = {}
-    files = []
     for side, texts in sides.items():
-        given: dict[str, Any] = {}
-        for text in texts:
-            name, mark, value = text.partition("=")
-            if not mark or (name not in (*variables, *quantities) and os.path.exists(text.partition(":")[0])):
-                name, value = FIELD, text
-            elif name not in (*variables, *quantities):
-                known = ", ".join([*variables, *quantities]) or "there are none"
-                raise Refusal(f"--{side}-limit {text} names no variable or quantity of this model ({known}).")
-            if name in given:
-                raise Refusal(f"--{side}-limit is given twice for {name or 'the field'}. Keep one.")
-            given[name] = number_or_field(value)
-            files += [] if is_number(value) else [value]
+        option = f"--{side}-limit"
+        given = _by_name(option, texts, words, quantities)
         for name in [name for name in given if name in quantities]:
             if hasattr(given[name], "data_vars"):
-                raise Refusal(f"--{side}-limit gives several arrays for the quantity {name}. Choose one as FILE:NAME.")
+                raise Refusal(f"{option} gives several arrays for the quantity {name}. Choose one as FILE:NAME.")
+            if words.meshes and words.meshes.shared is None and not isinstance(given[name], float):
+                raise Refusal(f"Each sample has its own nodes, so {option} for the quantity {name} must be a number.")
             limits.setdefault(name, {})[side] = given.pop(name)
         if given:
-            limits.setdefault(FIELD, {})[side] = _on_cells(given, variables, side)
-    return limits, files
+            limits.setdefault(FIELD, {})[side] = _on_cells(given, words, option)
+    return limits
 
 
-def _on_cells(given: dict[str, Any], variables: Sequence[str], side: str) -> Any:
+def parse_level(texts: Sequence[str], words: Vocabulary) -> Any:
+    """The argument of `exceedance`, or None if none is asked for."""
+    return _on_cells(_by_name("--exceedance", texts, words, ()), words, "--exceedance") if texts else None
+
+
+def limit_files(texts: Iterable[str]) -> list[str]:
+    """The files that these limits or levels may read."""
+    return [part for text in texts for part in (text, text.partition("=")[2]) if part and not is_number(part)]
+
+
+def _by_name(option: str, texts: Sequence[str], words: Vocabulary, quantities: Collection[str]) -> dict[str, Any]:
+    given: dict[str, Any] = {}
+    known = [*words.variables, *words.channels, *quantities]
+    for text in texts:
+        name, mark, value = text.partition("=")
+        if not mark or (name not in known and os.path.exists(text.partition(":")[0])):
+            name, value = FIELD, text
+        elif name not in known:
+            listed = ", ".join(known) or "there are none"
+            raise Refusal(f"{option} {text} names no variable or quantity of this model ({listed}).")
+        if name in given:
+            raise Refusal(f"{option} is given twice for {name or 'the field'}. Keep one.")
+        given[name] = words.value(value)
+    return given
+
+
+def _on_cells(given: dict[str, Any], words: Vocabulary, option: str) -> Any:
+    import numpy as np
+
+    variables = list(words.channels) if words.meshes else words.variables
     if len(variables) > 1 and FIELD not in given:
-        return given
+        if not words.meshes:
+            return given
+        if not all(isinstance(value, float) for value in given.values()):
+            raise Refusal(f"The field has several arrays, so {option} takes a number for each.")
+        values = words.by_channel(given, -np.inf if "lower" in option else np.inf)
+        return values if words.meshes.shared is None else np.broadcast_to(values, words.meshes.shared)
     if len(given) > 1 or (len(variables) > 1 and not hasattr(given[FIELD], "data_vars")):
-        example = f"--{side}-limit {variables[0]}=VALUE"
+        example = f"{option} {variables[0]}=VALUE"
         raise Refusal(f"The field has the variables {', '.join(variables)}. Give each one limit, as in {example}.")
     return next(iter(given.values()))
 
@@ -95,7 +120,7 @@ def quantity_bounds(images: Mapping[str, Any], output: str, rows: int, stack: Ex
 
     found: dict[str, Any] = {}
     for name, mapped in images.items():
-        shape = (len(mapped), *mapped[:0].lower.shape[1:])
+        shape = (len(mapped), *np.shape(mapped[:1].lower)[1:])
         many = shape[1:] > (_MOST_COLUMNS,)
         if many and Path(output).suffix.lower() in (".csv", ".tsv"):
             tell(
@@ -120,7 +145,8 @@ def _on_disk(shape: tuple[int, ...], name: str, output: str, stack: ExitStack) -
     from zonoform.io.atomic import resolve_destination
 
     # Beside the output, since the folder for temporary files is often kept in memory.
-    folder, size = resolve_destination(output).parent, 8 * len(_BOUNDS) * shape[0] * shape[1]
+    home = next(folder for folder in Path(output).expanduser().absolute().parents if folder.is_dir())
+    folder, size = home if "*" in output else resolve_destination(output).parent, 8 * len(_BOUNDS) * shape[0] * shape[1]
     if 2 * size > (free := shutil.disk_usage(folder).free):
         raise Refusal(
             f"The bounds of {name} need about {in_bytes(2 * size)} while they are written, and the disk of {output} "

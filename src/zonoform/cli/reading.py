@@ -9,7 +9,16 @@ from typing import Any
 
 from zonoform.cli.console import note, tell
 from zonoform.cli.forecasts import by_valid_time, selected
-from zonoform.cli.labelled import sample_count, sample_dim, take_range, variables, without_cell_labels
+from zonoform.cli.labelled import (
+    FILE,
+    PLACE,
+    sample_count,
+    sample_dim,
+    take_range,
+    variables,
+    with_mark,
+    without_cell_labels,
+)
 from zonoform.cli.messages import Refusal, about_files, flag, reworded
 from zonoform.cli.reading_options import FOR_TABLES, Choice, Dialect, Forecast, Positional
 
@@ -20,12 +29,8 @@ __all__ = ["Reading", "is_table", "sample_count", "sample_dim", "variables"]
 class Reading(Forecast, Dialect, Choice):
     """All the options for reading, and the steps from files to paired samples."""
 
-    def read(self, specs: Mapping[str, str | None], model: Any = None) -> dict[str, Any]:
-        """The lazy data of each role that has a file, ready for `model`, or to learn one from."""
-        return self.paired(self.opened(specs, model), learning=model is None)
-
-    def opened(self, specs: Mapping[str, str | None], model: Any) -> dict[str, Any]:
-        """The chosen samples of each role that has a file, with all their labels."""
+    def opened(self, specs: Mapping[str, str | None], model: Any, *, marked: bool = False) -> dict[str, Any]:
+        """The chosen samples of each role that has a file, with all their labels. If `marked`, with their origin."""
         files = {role: spec for role, spec in specs.items() if spec is not None}
         with about_files():
             settings = self._for_each(files)
@@ -34,7 +39,11 @@ class Reading(Forecast, Dialect, Choice):
             ranges = {role: settings[role].pop("samples", None) for role in files}
             arrays = self._whole(files, settings, model)
             lacks_scale = model is not None and "scale" in model.describe()["needs"] and "scale" not in files
+            if marked and (numbers := self._file_numbers(files["prediction"], settings["prediction"], arrays)):
+                arrays["prediction"] = with_mark(arrays["prediction"], FILE, numbers)
             spread = self._find_forecast(arrays, model, "sample_axis" in settings["prediction"], lacks_scale)
+            if marked:
+                arrays["prediction"] = with_mark(arrays["prediction"], PLACE, range(sample_count(arrays["prediction"])))
             for role, taken in ranges.items():
                 arrays[role] = arrays[role] if taken is None else take_range(arrays[role], taken, role)
             if spread is not None and (
@@ -72,15 +81,32 @@ class Reading(Forecast, Dialect, Choice):
             arrays[role] = array
         return arrays
 
+    def _file_numbers(self, spec: str, settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> list[int]:
+        """For a pattern, which of its files each prediction is from."""
+        from zonoform.io.files import read
+        from zonoform.io.formats.spec import locate
+
+        found, count = locate(spec), sample_count(arrays["prediction"])
+        if len(found.paths) in (1, count):
+            return list(range(count)) if len(found.paths) > 1 else []
+        specs = (f"{path}:{found.name}" if found.name else path for path in found.paths)
+        counts = (sample_count(read(one, fill_absent_chunks=self.fill_absent_chunks, **settings)) for one in specs)
+        numbers = [number for number, length in enumerate(counts) for _ in range(length)]
+        return numbers if len(numbers) == count else []
+
     def _find_forecast(self, arrays: dict[str, Any], model: Any, axis_given: bool, lacks_scale: bool) -> Any:
         """Apply --select to `arrays`, and make predictions of a forecast. Gives the spread of any members."""
         from zonoform.io.forecasts.axes import Axes, as_predictions, field_sizes, with_valid_times
+        from zonoform.io.forecasts.offsets import counted_from_zero, doubt_first_month
 
         axes = Axes(self.start_axis, self.lead_axis, self.member_axis, self.lead_unit)
         samples = sample_dim(arrays["prediction"]) if axis_given else None
         if "truth" in arrays:
             arrays["truth"] = Axes().marked(arrays["truth"])
-        arrays |= selected(arrays | {"prediction": axes.marked(arrays["prediction"])}, self.select or ())
+        arrays["prediction"] = axes.marked(arrays["prediction"])
+        if "truth" in arrays and Positional.SAMPLES not in (self.by_position or ()):
+            doubt_first_month(arrays["prediction"], arrays["truth"], self.lead_offset)
+        arrays |= counted_from_zero(selected(arrays, self.select or ()), "prediction", self.lead_offset, note)
         field = field_sizes(arrays["truth"]) if "truth" in arrays else _field_of(model)
         ensemble = lacks_scale or self.member_axis is not None
         arrays["prediction"], spread = as_predictions(arrays["prediction"], field, note, samples, ensemble=ensemble)

@@ -114,6 +114,9 @@ class Forecast:
     lead_unit: Annotated[
         str | None, _forecast("--lead-unit", "UNIT", "The unit of the leads: hours, days, weeks, months or years.")
     ] = None
+    lead_offset: Annotated[
+        float | None, _forecast("--lead-offset", "N", "Add this to the leads: -1 if lead 1 is the time of the start.")
+    ] = None
     spread: Annotated[
         bool, _forecast("--spread/--no-spread", "", "Whether the spread of the members is the scale of a new model.")
     ] = True

@@ -53,7 +53,8 @@ class Resources:
             _check_workers(client, [spec for role, spec in specs.items() if spec and _is_lazy(arrays[role])])
             for role in arrays:
                 if not _is_lazy(arrays[role]):
-                    note(f"{specs[role]} cannot be read in parts, so it is read here and sent to the workers.")
+                    title = specs[role] or "The spread of the members"
+                    note(f"{title} cannot be read in parts, so it is read here and sent to the workers.")
             length = chunk_length(list(arrays.values()), sum(client.nthreads().values()))
             yield {role: _chunked(array, length) for role, array in arrays.items()}
 

@@ -88,6 +88,7 @@ def write_bounds(
     attrs: Mapping[str, str | float] | None = None,
     extras: Mapping[str, Array] | None = None,
     protect: Specs = (),
+    regions: bool = False,
 ) -> None:
     """Write `center`, `lower` and `upper` in double precision, with coordinates, units and the confidence level.
 
@@ -102,6 +103,7 @@ def write_bounds(
         attrs: Text and numbers to keep with the bounds.
         extras: Arrays `(samples,)` or `(samples, m)`, such as the bounds on a mean.
         protect: The inputs, which are never overwritten.
+        regions: Whether the blocks also have the booleans `surely` and `possibly`, which are written as 1 and 0.
 
     Raises:
         InputError: See `check_destination`. `TooLargeError` if the disk or the format cannot hold the result.
@@ -111,7 +113,7 @@ def write_bounds(
     check_destination(path, protect)
     writer = importlib.import_module(f"zonoform.io.writers.{_WRITERS[Path(path).suffix.lower()]}")
     attrs = {**(attrs or {}), "confidence_level": float(exact_level(confidence_level))}
-    plan = Plan.of(template, attrs, extras or {}, getattr(writer, "RESERVED", ()))
+    plan = Plan.of(template, attrs, extras or {}, getattr(writer, "RESERVED", ()), regions)
     needed, free = writer.disk_needed(plan), shutil.disk_usage(resolve_destination(path).parent).free
     if needed > free:
         raise TooLargeError(

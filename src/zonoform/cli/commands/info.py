@@ -1,12 +1,13 @@
 """`zonoform info`."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument
 
-from zonoform.cli.console import note, show_json, show_table
+from zonoform.cli.console import note, say, show_facts, show_json, show_table
 from zonoform.cli.messages import Refusal, about_files, flag, reworded
 from zonoform.cli.models import show_model
 from zonoform.cli.options import Json
@@ -15,12 +16,13 @@ from zonoform.cli.reading_options import Dialect
 
 
 def info(
-    file: Annotated[str, Argument(metavar="FILE", help="A data file, FILE:NAME, or a model.")],
+    file: Annotated[str, Argument(metavar="FILE", help="A data or mesh file, FILE:NAME, or a model.")],
     *,
     as_json: Json = False,
     dialect: Dialect,
 ) -> None:
     """List the arrays or columns of a file, or describe a model."""
+    from zonoform.io.meshes.loading import is_mesh_spec
     from zonoform.io.model_file import is_model_file
 
     if by_role := [name for name, values in dialect.given().items() if list(values) != [None]]:
@@ -29,8 +31,11 @@ def info(
         from zonoform.models.loading import load
 
         with about_files():
-            facts = load(file).describe()
-        (show_json if as_json else show_model)(facts)
+            model = load(file)
+        show_model(model, as_json)
+        return
+    if is_mesh_spec(file):
+        _show_meshes(file, as_json)
         return
     from zonoform.io.files import describe
 
@@ -43,7 +48,28 @@ def info(
         )
     if as_json:
         show_json({"arrays": [asdict(array) for array in arrays]})
+    else:
+        _show_arrays(arrays)
+
+
+def _show_meshes(file: str, as_json: bool) -> None:
+    from zonoform.io.meshes.summary import summarize_meshes
+
+    with about_files():
+        meshes = summarize_meshes(file)
+    if as_json:
+        records = [asdict(mesh) | {"path": str(mesh.path)} for mesh in meshes]
+        show_json({"arrays": [array for record in records for array in record["arrays"]], "meshes": records})
         return
+    for mesh in meshes:
+        say(str(mesh))
+        if mesh.arrays:
+            _show_arrays(mesh.arrays)
+        if mesh.notes:
+            show_facts(mesh.notes.items())
+
+
+def _show_arrays(arrays: Sequence[Any]) -> None:
     rows = [
         [
             array.name or "-",

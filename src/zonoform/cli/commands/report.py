@@ -1,13 +1,14 @@
 """`zonoform report`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from zonoform.cli.commands.evaluate import show_evaluation
 from zonoform.cli.console import note
+from zonoform.cli.data import read_data
 from zonoform.cli.models import open_model
-from zonoform.cli.options import Companions, Confidence, Json, Model, Prediction, Reliability, Truth, by_keyword
+from zonoform.cli.options import Companions, Confidence, Json, Model, Prediction, Reliability, Truth, WholeGroup
 from zonoform.cli.progress import showing_progress
 from zonoform.cli.reading import Reading
 from zonoform.cli.resources import Resources
@@ -24,6 +25,7 @@ def report(
     confidence: Confidence = 0.9,
     reliability: Reliability = None,
     companions: Companions,
+    whole_group: WholeGroup = False,
     as_json: Json = False,
     reading: Reading,
     resources: Resources,
@@ -32,11 +34,13 @@ def report(
     from zonoform.report import write_report
 
     specs = companions.specs(truth=truth, prediction=prediction)
-    model = open_model(model_file, specs, resources.block_mb, confidence, reliability)
-    check_output(output, [model_file, *specs.values()])
-    with showing_progress("Reading"), resources.placing(reading.read(specs, model), specs) as data:
-        result = write_report(
-            output, model, **by_keyword(data), confidence_level=confidence, reliability=reliability, title=title
-        )
+    level: dict[str, Any] = {"confidence_level": confidence, "reliability": reliability, "whole_group": whole_group}
+    model = open_model(model_file, companions, resources.block_mb, level)
+    check_output(output, companions.files(model_file, truth, prediction))
+    with showing_progress("Reading"):
+        data = read_data(specs, companions, reading, model)
+        faces = data.faces() if data.faces and "points" in data.others else None
+        with data.placed(resources) as given:
+            result = write_report(output, model, **given, **level, title=title, faces=faces)
     note(f"Wrote {output}.")
     show_evaluation(result, model, as_json)

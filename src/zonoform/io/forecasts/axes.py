@@ -10,6 +10,7 @@ from zonoform.errors import InputError
 from zonoform.fields.roles import LEAD, MEMBER, START, TIME, VALID, meaning
 from zonoform.fields.times import holds_dates, lead_of, time_unit, valid_times, with_role
 from zonoform.io.forecasts.derived import Recipe, arrays_of, rebuilt
+from zonoform.io.forecasts.offsets import whole_months
 from zonoform.io.formats.base import Notify
 from zonoform.io.formats.matches import as_rollouts
 from zonoform.io.formats.spec import listing
@@ -42,6 +43,10 @@ class Axes:
             if key not in forecast.coords and standard_name != "realization":
                 raise InputError(f"The axis {key!r} of the forecast has no coordinate. Save its times with it.")
             forecast = _with_attributes(forecast, key, standard_name=standard_name)
+        if (months := whole_months(forecast)) is not None and self.lead_axis in (None, months):
+            if lead_of(forecast) not in (None, months, *forecast.dims):
+                forecast = forecast.drop_vars(lead_of(forecast))
+            forecast = _with_attributes(forecast, months, standard_name="forecast_period", units="months")
         if (lead := lead_of(forecast)) in forecast.dims and not with_role(forecast, START):
             # Beside an axis of leads, a plain `time` is the start. It stays so once one lead is picked.
             times = [key for key in with_role(forecast, TIME) if key in forecast.coords]

@@ -40,6 +40,7 @@ def pair_forecast(
     lead_axis: str | None = None,
     member_axis: str | None = None,
     lead_unit: str | None = None,
+    lead_offset: float | None = None,
     notify: Notify | None = None,
 ) -> Paired:
     """Pair each forecast with the observations at its valid times, which are its start plus its leads.
@@ -56,6 +57,8 @@ def pair_forecast(
         lead_axis: The coordinate of the leads, likewise.
         member_axis: The dimension of an ensemble's members, likewise.
         lead_unit: The unit of leads that state none: `"hours"`, `"days"`, `"weeks"`, `"months"` or `"years"`.
+        lead_offset: Added to the leads after `select`: -1 if lead 1 is the time of the start. The `forecastMonth` of
+            ECMWF and C3S needs none.
         notify: Called with a sentence for each choice made, and with how many forecasts were left out.
 
     Returns:
@@ -76,6 +79,7 @@ def pair_forecast(
         (('init', 'lead'), [[1.0, 2.0], [3.0, 4.0]])
     """
     from zonoform.io.forecasts.axes import Axes, as_predictions, field_sizes, with_valid_times
+    from zonoform.io.forecasts.offsets import counted_from_zero, doubt_first_month
     from zonoform.io.forecasts.selection import select_all
     from zonoform.io.forecasts.verification import take_samples, verified
 
@@ -87,8 +91,10 @@ def pair_forecast(
     arrays["forecast"] = Axes(start_axis, lead_axis, member_axis, lead_unit).marked(forecast)
     if observations is not None:
         arrays["observations"] = Axes().marked(observations)
+        doubt_first_month(arrays["forecast"], observations, lead_offset)
     for key, value in (select or {}).items():
         arrays = select_all(arrays, key, value, notify)
+    arrays = counted_from_zero(arrays, "forecast", lead_offset, notify)
     truth = arrays.get("observations")
     field = None if truth is None else field_sizes(truth)
     y_pred, scale = as_predictions(arrays["forecast"], field, notify, ensemble=member_axis is not None)

@@ -30,7 +30,7 @@ def as_text(label: str) -> str:
 
 def disk_needed(plan: Plan) -> int:
     table = _Table(plan, ",")
-    return sum(math.prod(field.shape) * table.row_length(field) for field in plan.fields[:: len(BOUNDS)])
+    return sum(math.prod(field.shape) * table.row_length(field) for field, *_ in plan.variables)
 
 
 def write(path: Path, plan: Plan, pieces: Iterable[Piece]) -> None:
@@ -44,11 +44,11 @@ def write(path: Path, plan: Plan, pieces: Iterable[Piece]) -> None:
 
 
 class _Table:
-    """Columns: where the cell is, the three bounds, units, confidence level, other coordinates, extras, attributes."""
+    """Columns: where the cell is, bounds, regions, units, confidence level, coordinates, extras, attributes."""
 
     def __init__(self, plan: Plan, delimiter: str) -> None:
         self.plan, self.delimiter, self.is_ascii = plan, delimiter, True
-        self.groups = [plan.fields[i : i + len(BOUNDS)] for i in range(0, len(plan.fields), len(BOUNDS))]
+        self.groups = plan.variables
         sizes = {dim: n for field in plan.fields for dim, n in zip(field.dims, field.shape, strict=True)}
         small, self.dims = plan.small, list(sizes)
         self.labels = {dim: ((dim,), self._cells(np.arange(n))) for dim, n in sizes.items()}
@@ -68,7 +68,8 @@ class _Table:
         }
         names = [self.dims[0], *["variable"] * (plan.fields[0].variable is not None), *self.dims[1:]]
         names += ["part"] * any(field.dtype.kind == "c" for field in plan.fields)
-        names += [*BOUNDS, *["units"] * any("units" in field.attrs for field in plan.fields), "confidence_level"]
+        names += [field.bound for field in self.groups[0]]
+        names += [*["units"] * any("units" in field.attrs for field in plan.fields), "confidence_level"]
         self.names = list(dict.fromkeys([*names, *self.labels, *self.extras, *self.notes]))
         self.header = delimiter.join(map(self._quoted, self.names)) + "\n"
 
@@ -100,7 +101,8 @@ class _Table:
         sample = index[field.dims[0]] = index[field.dims[0]] + start
         columns: dict[str, Any] = dict(self.constants[field.name])
         for bound in group:
-            columns[bound.bound] = self._cells(values[bound.name].reshape(-1).view(np.float64)[rows])
+            flat = values[bound.name].reshape(-1)
+            columns[bound.bound] = self._cells((flat.view(np.float64) if parts == 2 else flat)[rows])
         if parts == 2:
             columns["part"] = pa.array(["real", "imag"]).take(rows % 2)
         sizes = dict(zip(field.dims, field.shape, strict=True))

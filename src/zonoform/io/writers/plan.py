@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from zonoform.io.formats.catalog import BOUNDS
 #: Other attributes of a prediction, such as its range or its packing, would be false for its bounds.
 _KEPT = ("units", "long_name")
 _KEPT_ON_COORDINATES = (*_KEPT, "standard_name", "axis", "positive", "calendar")
+
+#: The cells that are surely above a level, and those that possibly are, as 1 and 0.
+REGIONS = ("surely", "possibly")
 
 #: A run of samples, and their values by the name of the array in the file.
 Piece = tuple[slice, dict[str, Array]]
@@ -48,14 +52,20 @@ class Plan:
 
     @classmethod
     def of(
-        cls, template: Any, attrs: Mapping[str, Any], extras: Mapping[str, Array], reserved: Iterable[str]
+        cls,
+        template: Any,
+        attrs: Mapping[str, Any],
+        extras: Mapping[str, Array],
+        reserved: Iterable[str],
+        regions: bool = False,
     ) -> "Plan":
         arrays = dict(template.data_vars) if isinstance(template, xr.Dataset) else {None: template}
-        taken = {*reserved, *BOUNDS}
+        marks = REGIONS if regions else ()
+        taken = {*reserved, *BOUNDS, *marks}
         suffixes = {key: "" if key is None else "_" + legal_name(key, set()) for key in arrays}
         if len(set(suffixes.values())) < len(suffixes):
             suffixes = {key: f"{suffix}_{i}" for i, (key, suffix) in enumerate(suffixes.items())}
-        taken.update(bound + suffix for bound in BOUNDS for suffix in suffixes.values())
+        taken.update(bound + suffix for bound in (*BOUNDS, *marks) for suffix in suffixes.values())
         extra_names = {key: legal_name(key, taken) for key in extras}
         names = {key: legal_name(key, taken) for key in dict.fromkeys([*template.dims, *template.coords])}
         fields = []
@@ -65,6 +75,8 @@ class Plan:
                 described["coordinates"] = " ".join(auxiliary)
             dims, dtype = tuple(names[dim] for dim in array.dims), np.dtype("D" if array.dtype.kind == "c" else "d")
             fields += [Field(b + suffixes[key], b, key, dims, array.shape, dtype, described) for b in BOUNDS]
+            placed = {attr: value for attr, value in described.items() if attr not in _KEPT}
+            fields += [Field(m + suffixes[key], m, key, dims, array.shape, np.dtype("i1"), placed) for m in marks]
         coords = {names[key]: _coordinate(value, names) for key, value in template.coords.items()}
         sample, count, variables = fields[0].dims[0], fields[0].shape[0], {}
         for key, values in extras.items():
@@ -76,6 +88,11 @@ class Plan:
             variables[name] = (("dim_0", f"{name}_dim_1")[: values.ndim] if sample == "dim_0" else dims, values)
         plain = {str(key): value if isinstance(value, str) else _number(value) for key, value in attrs.items()}
         return cls(tuple(fields), xr.Dataset(variables, coords, plain))
+
+    @property
+    def variables(self) -> list[tuple[Field, ...]]:
+        """The fields of each variable, its centre first."""
+        return [tuple(fields) for _, fields in groupby(self.fields, lambda field: field.variable)]
 
     @property
     def samples(self) -> int:
