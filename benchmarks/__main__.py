@@ -28,6 +28,8 @@ PARTS = {
     "passes": "passes:main",
     "zarr": "out_of_core:two_gigabytes",
     "zarr-16gb": "out_of_core:sixteen_gigabytes",
+    "large-fields": "large_fields:main",
+    "large-mesh": "large_mesh:main",
     "hull": "hull:main",
     "tightness": "tightness:main",
 }

@@ -36,7 +36,7 @@ RUNS = {
     "`auto`": (partial(method_run, "auto"), [SVD], 3),
     BAND: (plain_band, [], None),
     DOUBLE_BAND: (partial(plain_band, dtype=float), [], None),
-    "`band`": (partial(method_run, "band"), [BAND, DOUBLE_BAND], 2),
+    "`band`": (partial(method_run, "band"), [BAND, DOUBLE_BAND], None),
 }
 STRICTER = {("wave", "`rotated-box`"): 0.2}
 

@@ -1,101 +1,81 @@
-"""Coverage, and width against a plain band: `python -m benchmarks.tightness FOLDER [METHOD ...]`.
+"""Coverage at confidence 0.9, and width against the best simple band.
 
-Each of five seeded splits fits on half the samples, calibrates on a quarter and tests on the rest, at confidence 0.9.
+    python -m benchmarks.tightness [--fields FOLDER] [--only NAME ...] [--method NAME ...] [--runs N | --online]
+
+A seeded split fits on half the samples, calibrates on a quarter and tests on the rest. There are 20 splits, or 5 of 800
+samples or more. Without a folder, the fields are made up.
 """
 
-import sys
-from pathlib import Path
+import argparse
+import warnings
 
 import numpy as np
 
 import zonoform as zf
+from benchmarks.field_files import Fields, read_folder, simple_band_widths
 from benchmarks.hard_cases import CASES
+from benchmarks.measuring import Table, figure
 
-SPLITS = 5
-QUANTITIES = {"mean": zf.quantities.mean(), "difference": zf.quantities.differences()}
-
-
-def measure(truth, prediction, method="auto", declare=False):
-    """Means over the splits: coverage, the coverage of the widest quarter of sets, and widths over the band's."""
-    rows = []
-    for seed in range(SPLITS):
-        order = np.random.default_rng(seed).permutation(len(truth))
-        fit, held, test = np.split(order, [len(truth) // 2, 3 * len(truth) // 4])
-        models = [zf.FieldConformalizer(method, QUANTITIES if declare else None, seed), zf.FieldConformalizer("band")]
-        sets, band = (
-            model.fit(truth[fit], prediction[fit])
-            .conformalize(truth[held], prediction[held])
-            .predict_set(prediction[test])
-            for model in models
-        )
-        inside, widths = sets.contains(truth[test]), sets.mean_width()
-        row = {
-            "coverage": inside.mean(),
-            "widest": inside[np.argsort(widths)[-(len(test) // 4) :]].mean(),
-            "cell": widths.mean() / band[0].mean_width(),
-        }
-        for name, quantity in QUANTITIES.items():
-            bounds = sets.interval(name if declare else quantity)
-            row[name] = np.mean(np.subtract(*bounds)) / np.mean(np.subtract(*band[0].interval(quantity)))
-        rows.append(row)
-    return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
+MOST_TESTED_AFTER_FEW = 200
 
 
-def load_fields(folder):
-    for path in sorted(Path(folder).glob("*.npz")):
-        with np.load(path) as data:
-            yield path.stem, data["truth"], data["prediction"]
+def on_splits(fields, method="auto", runs=None, **settings):
+    """The coverage, that of the worst quarter of the sets by width, and the geometric mean of the relative width.
+
+    With `runs`, only that many samples are given, to `fit_conformalize`.
+    """
+    quarters, widths, simple = [], [], []
+    for seed in range(5 if len(fields) >= 800 and not runs else 20):
+        order = np.random.default_rng(seed).permutation(len(fields))
+        given = runs or 3 * len(fields) // 4
+        fit, held, test = np.split(order, [(runs or len(fields)) // 2, given])
+        model = zf.FieldConformalizer(method, random_state=seed, **settings)
+        if runs:
+            model, test = model.fit_conformalize(**fields.known(order[:runs])), test[:MOST_TESTED_AFTER_FEW]
+        else:
+            model.fit(**fields.known(fit)).conformalize(**fields.known(held))
+        result = zf.evaluate(model, **fields.known(test))
+        by_width = result.inside[np.argsort(result.widths, kind="stable")]
+        quarters.append([quarter.mean() for quarter in np.array_split(by_width, 4)])
+        widths.append(result.mean_width)
+        simple.append(simple_band_widths(fields, fit, held))
+    best = np.log(simple).mean(axis=0).min()
+    return np.mean(quarters), np.mean(quarters, axis=0).min(), np.exp(np.log(widths).mean() - best)
 
 
-def print_row(*cells):
-    print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else cell for cell in cells) + " |", flush=True)
+def in_order(fields, method="auto", delay=0):
+    """The coverage, that of the worst 90 steps, and the width over that of the best fixed band in hindsight."""
+    history, later = np.split(np.arange(len(fields)), [len(fields) // 4])
+    model = zf.OnlineConformalizer(method)
+    result = zf.backtest(**fields.known(np.arange(len(fields))), model=model, history=len(history), delay=delay)
+    return result.coverage, result.worst_window, result.mean_width / min(simple_band_widths(fields, history, later))
 
 
-def print_head(*names):
-    print()
-    print_row(*names)
-    print_row(*["---"] * len(names))
-
-
-def methods_table(folder, methods):
-    print_head("Data", "Method", "Coverage", "Cell", "Difference")
-    for name, truth, prediction in load_fields(folder):
-        for method in methods:
-            result = measure(truth, prediction, method)
-            print_row(name, method, result["coverage"], result["cell"], result["difference"])
-
-
-def fields_table(folder):
-    settings = {
-        "default": ("auto", False),
-        "mean and differences declared": ("auto", True),
-        "`even_coverage=True`": (zf.Auto(even_coverage=True), False),
-        "`correct_center=False`": (zf.Auto(correct_center=False), False),
-    }
-    print_head("Data", "Setting", "Coverage", "Widest quarter", "Cell", "Mean", "Difference")
-    for name, truth, prediction in load_fields(folder):
-        for label, setting in settings.items():
-            result = measure(truth, prediction, *setting)
-            print_row(name, label, *(result[key] for key in ("coverage", "widest", "cell", "mean", "difference")))
-
-
-def hard_table():
-    print_head("Made-up data", "Coverage", "Cell width / band")
+def made_up():
     for seed, (name, make) in enumerate(CASES.items()):
-        result = measure(*make(np.random.default_rng(seed)))
-        print_row(name, result["coverage"], result["cell"])
+        truth, prediction = make(np.random.default_rng(seed))
+        yield Fields(name, {"y_true": truth, "y_pred": prediction})
 
 
-def main(fields=None):
-    if fields is None:
-        print("No folder of fields was given, so only the made-up cases are measured.")
-    else:
-        fields_table(fields)
-    hard_table()
+def main(fields=None, only=None, methods=("auto",), runs=None, online=False, delay=0):
+    warnings.simplefilter("ignore", zf.GuaranteeWarning)
+    table = Table("Data", "Method", "Coverage", "Worst window" if online else "Worst quarter", "Width")
+    for data in made_up() if fields is None else read_folder(fields):
+        if (only and data.name not in only) or (online and not data.in_time_order):
+            continue
+        for method in methods:
+            found = in_order(data, method, delay) if online else on_splits(data, method, runs)
+            table.row(data.name, f"`{method}`", *map(figure, found))
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 2:
-        methods_table(sys.argv[1], sys.argv[2:])
-    else:
-        main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--fields", metavar="FOLDER", help="See benchmarks/field_files.py.")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="Some of its files, without .npz.")
+    parser.add_argument("--method", dest="methods", nargs="+", default=["auto"], metavar="NAME")
+    parser.add_argument("--runs", type=int, help="Give only this many samples in all.")
+    parser.add_argument(
+        "--online", action="store_true", help="Replay the files that have a time, after their first quarter."
+    )
+    parser.add_argument("--delay", type=int, default=0, help="By how many steps each truth is late.")
+    main(**vars(parser.parse_args()))

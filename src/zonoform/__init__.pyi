@@ -49,3 +49,4 @@ from .io.forecasts.pairing import pair_forecast as pair_forecast
 from .io.meshes.fields import read_meshes as read_meshes
 from .prediction.exceedance import Exceedance as Exceedance
 from .shapes.mesh_free.method import MeshFree as MeshFree
+from .threads import limit_threads as limit_threads

@@ -11,6 +11,7 @@ import numpy as np
 from zonoform._types import Floats, Indices
 from zonoform.blocks.row_blocks import RowBlocks
 from zonoform.blocks.scan import Scan, ordered_pieces
+from zonoform.threads import alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,8 @@ def _run(
         raw = {name: _gather(chunks, starts, rows[run]) for name, chunks in lazy.items()}
         return plan.step(rows[run], raw | {name: values[run] for name, values in local.items()})
 
-    return plan.fold(map(block, range(0, len(rows), plan.block_rows)))
+    # Dask has given this task one of its threads.
+    return plan.fold(alone(block, first) for first in range(0, len(rows), plan.block_rows))
 
 
 def _gather(chunks: Sequence[Floats], starts: Indices, rows: Indices) -> Floats:

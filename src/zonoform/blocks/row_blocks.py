@@ -11,11 +11,15 @@ from zonoform.blocks import progress
 from zonoform.blocks.intake import Intake
 from zonoform.blocks.scan import Raw, ordered_pieces
 from zonoform.fields.grid import Grid
-from zonoform.memory import require_memory
+from zonoform.memory import available_memory, require_memory
+from zonoform.threads import thread_count
 
 # Blocks of this many values stay in the processor's cache; with fewer rows than this, matrix products run slowly.
 _CACHE_VALUES = 2**17
 _PRODUCT_ROWS = 128
+# Below this many values, threads cost more than they give. A value in work takes at most about so many bytes.
+_THREADED_VALUES = 2**19
+_BYTES_IN_WORK = 200
 # The least that any pass holds at once: so many arrays of a block, and so many fields for its results.
 _BLOCK_ARRAYS = 4
 _RESULT_FIELDS = 14
@@ -96,6 +100,16 @@ class RowBlocks:
         if runs.any() or len(runs) < 2:
             return runs % most
         return np.arange(len(runs)) * min(most, len(runs)) // len(runs)
+
+    @property
+    def threads(self) -> int:
+        """How many blocks are worked on at once. A field that is far larger than a block is worked on alone."""
+        small = len(self) * self.width < _THREADED_VALUES
+        if small or len(self) <= self.block_rows or 8 * self.width > 2 * self.block_mb * 2**20:
+            return 1
+        return max(
+            1, min(thread_count(), int(available_memory() / 2 / (_BYTES_IN_WORK * self.block_rows * self.width)))
+        )
 
     def pass_values(self) -> int:
         """About how many float64 values the simplest pass holds at once."""

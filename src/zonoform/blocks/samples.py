@@ -17,6 +17,7 @@ from zonoform.blocks.products import Product
 from zonoform.blocks.row_blocks import RowBlocks
 from zonoform.blocks.scan import STACK, Merge, Raw, Scan
 from zonoform.memory import require_memory
+from zonoform.threads import in_threads
 
 Step = Callable[[Batch], tuple[Any, ...]]
 
@@ -111,10 +112,9 @@ class Samples(RowBlocks):
         if self._batches is None:
             return self.run(stage, plan)
         kept = self._batches
-        return plan.fold(
-            step(kept.batch(number, partial(self._batch, rows, index)))
-            for number, (rows, index) in enumerate(self._pieces(stage, plan.block_rows))
-        )
+        pieces = enumerate(self._pieces(stage, plan.block_rows))
+        batches = (kept.batch(number, partial(self._batch, rows, index)) for number, (rows, index) in pieces)
+        return plan.fold(in_threads(step, batches, self.threads))
 
     def run(self, stage: str, plan: Scan) -> tuple[Any, ...]:
         """One pass over the raw rows."""
@@ -155,8 +155,8 @@ class Samples(RowBlocks):
             cluster.require_worker_memory(8 * values, work, remedy)
 
     def _results(self, stage: str, plan: Scan) -> Iterator[tuple[Any, ...]]:
-        for rows, index in self._pieces(stage, plan.block_rows):
-            yield plan.step(rows, self._read(index))
+        blocks = ((rows, self._read(index)) for rows, index in self._pieces(stage, plan.block_rows))
+        return in_threads(lambda block: plan.step(*block), blocks, self.threads)
 
     def _batch(self, rows: Indices, index: Indices | slice) -> Batch:
         return _prepare(self.intake, self.adjustments, rows, self._read(index))

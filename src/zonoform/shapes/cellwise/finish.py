@@ -12,7 +12,7 @@ from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
 from zonoform.shapes.base import HeldOutFit, Region, WrappingShape, score_batch
 from zonoform.shapes.cellwise.band import BandRegion, cells_inside
-from zonoform.shapes.statistics.criterion import losses
+from zonoform.shapes.statistics.criterion import ALL_LEVELS, USUAL_LEVELS, losses
 from zonoform.shapes.statistics.exact_cells import exact_cells
 from zonoform.shapes.statistics.moments import ErrorSummary
 from zonoform.shapes.statistics.subsampling import first_best
@@ -25,9 +25,11 @@ _LEAST_SCORE = 0.02
 TRIED_VALUES = 2**21
 # Of the typical scale.
 _FLOORS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])
-_POWERS = np.array([0, 0.05, -0.05, 0.1, -0.1, 0.15, -0.15, 0.2, -0.2, 0.3, -0.3, 0.45, -0.45, -0.6, -0.8])
+_POWERS = np.array(
+    [0, 0.025, -0.025, 0.05, -0.05, 0.075, 0.1, -0.1, 0.15, -0.15, 0.2, -0.2, 0.3, -0.3, 0.45, -0.45, -0.6, -0.8]
+)
 # In samples' worth of evidence, against a power other than 0.
-_PRIOR = 20
+_PRIOR = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class Finish(Stored, tag="finish"):
         unit: The usual size of an error, in each channel or in each cell.
         exact: The cells whose error is always `exact_center`, up to `exact_scale`.
         fraction: The share of the cells that must be within their bounds, if not all.
+        sizes: The range that `size` is cut to, so that a few extreme sets do not decide the power.
         least: The least score.
     """
 
@@ -49,6 +52,7 @@ class Finish(Stored, tag="finish"):
     floor: float = 0.0
     typical: float = 1.0
     power: float = 0.0
+    sizes: tuple[float, float] = (1.0, 1.0)
     least: float = 0.0
 
     def units(self, query: Query) -> Floats:
@@ -68,7 +72,7 @@ class Finish(Stored, tag="finish"):
         center, floor = region.center, (self.floor + _LEAST_SCALE) * self.units(query)
         sides = [None if side is None else side + floor for side in (region.scale, region.below)]
         if self.power:
-            factor = np.clip(self.size(region, query) / self.typical, 1e-3, 1e3)[:, None] ** self.power
+            factor = np.clip(self.size(region, query) / self.typical, *self.sizes)[:, None] ** self.power
             sides = [None if side is None else np.multiply(side, factor, out=side) for side in sides]
         if len(self.exact):
             center = center.copy()
@@ -126,17 +130,20 @@ def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: 
         return np.column_stack(scores), np.column_stack(widths), size
 
     scores, widths, sizes = tried.scan("Finishing", step, [STACK] * 3)
-    logs, runs = np.log(np.clip(sizes / typical, 1e-3, 1e3)), len(np.unique(tried.runs()))
+    least, most = np.quantile(sizes / typical, [0.1, 0.9]).clip(1e-3, 1e3).tolist()
+    logs, runs = np.log(np.clip(sizes / typical, least, most)), len(np.unique(tried.runs()))
 
-    def loss(column: int, power: float) -> Floats:
+    def loss(column: int, power: float, tails: Floats = ALL_LEVELS) -> Floats:
         return losses(
-            scores[:, column] * np.exp(-power * logs), widths[:, column] * np.exp(power * logs), even_coverage
+            scores[:, column] * np.exp(-power * logs), widths[:, column] * np.exp(power * logs), even_coverage, tails
         )
 
     # With few samples the safer of two floors that do about as well is the higher.
     column = len(options) - 1 - first_best([loss(k, 0).mean() for k in range(len(options))][::-1], 0.3 / runs)
-    power = float(_POWERS[first_best([loss(column, p).mean() + _PRIOR * p**2 / runs for p in _POWERS], 1e-4)])
-    finish = replace(options[column], power=power)
+    power = float(
+        _POWERS[first_best([loss(column, p, USUAL_LEVELS).mean() + _PRIOR * p**2 / runs for p in _POWERS], 1e-4)]
+    )
+    finish = replace(options[column], power=power, sizes=(least, most))
     finished = replace(band, shape=FinishedShape(band.shape, finish), place=lambda b: finish.apply(place(b), b.query))
     return finished, loss(column, power)
 

@@ -29,7 +29,6 @@ _MIXES = np.array(
         [0.99, 0, 0, 0.01],
     ]
 )
-_UNTESTED = 2
 _TRIED_VALUES = 2**20
 
 
@@ -68,13 +67,15 @@ class _Sums:
         return np.asarray(self.unit * np.sqrt([own[0], *around, group_mean(own[0], self.grid.channels())]))
 
 
-def fit_pooled_band(samples: Samples, summary: ErrorSummary, unit: Floats, correct: bool, even: bool) -> HeldOutFit:
+def fit_pooled_band(
+    samples: Samples, summary: ErrorSummary, unit: Floats, correct: bool, even: bool, folds: int = _FOLDS
+) -> HeldOutFit:
     """Cross-validation chooses whether to correct the centre, and how far to shrink the scale."""
-    folds, rows, origin, floor = samples.folds(_FOLDS), samples.rows, summary.mean, summary.floor
-    count = int(folds.max()) + 1
+    numbers, rows, origin, floor = samples.folds(folds), samples.rows, summary.mean, summary.floor
+    count = int(numbers.max()) + 1
 
     def fold_of(batch: Batch) -> Indices:
-        return folds[np.searchsorted(rows, batch.rows)]
+        return numbers[np.searchsorted(rows, batch.rows)]
 
     def step(batch: Batch) -> tuple[Floats, Floats]:
         members, offsets = (fold_of(batch) == np.arange(count)[:, None]).astype(float), batch.errors - origin
@@ -84,17 +85,17 @@ def fit_pooled_band(samples: Samples, summary: ErrorSummary, unit: Floats, corre
 
     def sums(without: int | None) -> _Sums:
         used = np.arange(count) != without
-        return _Sums(samples.grid, origin, unit, float(np.bincount(folds)[used].sum()), used @ totals, used @ squares)
+        return _Sums(samples.grid, origin, unit, float(np.bincount(numbers)[used].sum()), used @ totals, used @ squares)
 
     def band(known: _Sums, corrected: bool, mixes: Floats) -> tuple[Floats, Floats]:
         center = known.center(corrected)
         return center, mixes @ known.scales(center) + floor
 
     options = list(product(dict.fromkeys([False, correct]), range(len(_MIXES))))
-    corrected, mix = False, _UNTESTED
+    corrected, mix = False, 0
     if count > 2:
         tried = some_samples(samples, _TRIED_VALUES)
-        table, own = np.empty((2, len(tried), len(options))), folds[np.searchsorted(rows, tried.rows)]
+        table, own = np.empty((2, len(tried), len(options))), numbers[np.searchsorted(rows, tried.rows)]
         for fold in np.unique(own):
             bands = [
                 (c, s)
@@ -104,7 +105,7 @@ def fit_pooled_band(samples: Samples, summary: ErrorSummary, unit: Floats, corre
             ]
             table[0, own == fold] = _scores(tried.subset(own == fold), bands)
             table[1, own == fold] = [(scale / unit).mean() for _, scale in bands]
-        found = [float(losses(*pair, even).mean()) for pair in table.transpose(2, 0, 1)]
+        found = [float(losses(scores, widths, even).mean()) for scores, widths in table.transpose(2, 0, 1)]
         corrected, mix = options[first_best(found, 0.3 / len(tried))]
     shape = BandShape(*band(sums(None), corrected, _MIXES[mix]), "pooled")
     if count == 1:

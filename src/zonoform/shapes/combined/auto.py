@@ -14,8 +14,10 @@ from zonoform.shapes.cellwise.constant import ConstantShape
 from zonoform.shapes.cellwise.finish import TRIED_VALUES, finish_band, plain_finish
 from zonoform.shapes.cellwise.learned import LearnedBand
 from zonoform.shapes.cellwise.pooled import fit_pooled_band
+from zonoform.shapes.combined.large import fit_large, regression_pays
 from zonoform.shapes.mesh_free.examples import fit_features
 from zonoform.shapes.mesh_free.method import MeshFree, fit_network
+from zonoform.shapes.mesh_free.slab_fit import LARGE
 from zonoform.shapes.statistics.criterion import standard_error
 from zonoform.shapes.statistics.moments import summarize_errors
 from zonoform.shapes.statistics.outliers import cell_unit, without_outliers
@@ -63,6 +65,8 @@ class Auto(LearnedBand, tag="auto"):
             return _chosen(HeldOutFit(shape, samples, lambda batch: shape.place(batch.query)), reason)
         if samples.intake.own_nodes:
             return _chosen(MeshFree(**vars(self)).fit_held_out(samples, rng), "each sample has its own nodes")
+        if samples.cells >= LARGE and not regression_pays(samples, self, rng):
+            return _chosen(*fit_large(samples, self, rng))
         require_adaptive_memory(samples)
         samples, summary = without_outliers(samples, summarize_errors(samples))
         unit, runs = cell_unit(summary, samples), len(np.unique(samples.runs()))

@@ -30,7 +30,7 @@ def fit_features(samples: Samples, correct_center: bool) -> CellFeatures:
         query, parts = batch.query, parts_of(batch.query.grid)
         errors = batch.errors if batch.observed is None else np.where(batch.observed, batch.errors, np.nan)
         own, errors = (
-            np.concatenate([_moments(part.take(query.grid.expand(v))) for part in parts], axis=2)
+            np.concatenate([moments(part.take(query.grid.expand(v))) for part in parts], axis=2)
             for v in (query.prediction, errors)
         )
         local = query.input_grid is not None and input_channels(query.grid, query.input_grid) > 0
@@ -42,12 +42,23 @@ def fit_features(samples: Samples, correct_center: bool) -> CellFeatures:
         return (
             own,
             errors,
-            _moments(inputs),
+            moments(inputs),
             np.tile([parts[0].nodes, local], (len(batch), 1)),
         )
 
     some = samples if samples.intake.own_nodes else samples.subset(spaced(len(samples), _MEASURED_SAMPLES))
     own, errors, inputs, facts = some.scan("Measuring the channels", step, [STACK] * 4)
+    offset, spread, bias, unit, input_offset, input_spread = channel_units(own, errors, inputs, correct_center)
+    form = "nodes" if facts[:, 1].all() else "sample" if 0 < len(input_offset) <= MOST_PARAMETERS else None
+    covariates = tuple(name for name in ("scale", "steps") if samples.offers(name))
+    nodes = int(facts[:, 0].min()), int(facts[:, 0].max())
+    return CellFeatures(offset, spread, bias, unit, input_offset, input_spread, form, covariates, nodes)
+
+
+def channel_units(
+    own: Floats, errors: Floats, inputs: Floats, correct_center: bool
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
+    """From the `moments` of each sample: the mean and spread of the predictions, of the errors and of the inputs."""
     (offset, spread), (input_offset, input_spread) = _pooled(own), _pooled(inputs)
     # Medians, and the mean of square roots, keep a few outliers from deciding. A bias that may be chance is dropped.
     bias = np.median(errors[:, 0], axis=0)
@@ -58,10 +69,7 @@ def fit_features(samples: Samples, correct_center: bool) -> CellFeatures:
     unit = np.sqrt(errors).mean(axis=0) ** 2 + rounding_floor(
         np.abs(offset) + np.abs(bias) + np.where(np.isinf(spread), 0, spread)
     )
-    form = "nodes" if facts[:, 1].all() else "sample" if 0 < len(input_offset) <= MOST_PARAMETERS else None
-    covariates = tuple(name for name in ("scale", "steps") if samples.offers(name))
-    nodes = int(facts[:, 0].min()), int(facts[:, 0].max())
-    return CellFeatures(offset, spread, bias, unit, input_offset, input_spread, form, covariates, nodes)
+    return offset, spread, bias, unit, input_offset, input_spread
 
 
 def collect(
@@ -90,7 +98,7 @@ def collect(
         ratios = (batch.errors - center) / scale
         used = np.ones((1, grid.cells), bool) if batch.observed is None else batch.observed
         used = used if free is None else used & free
-        picks, weights = _pick(np.abs(ratios * used)[:, ordered], cells, batch.rows + seed)
+        picks, weights = pick_cells(np.abs(ratios * used)[:, ordered], cells, batch.rows + seed)
         picks, rows = ordered[picks], np.arange(len(batch))[:, None]
 
         def at(values: Array) -> Array:
@@ -108,19 +116,24 @@ def collect(
         kinds = np.tile([kind for kind, _ in found[0][1]], (len(batch), 1))
         return table, at(ratios * used), weights, weights * at(scale) / at(units), room, kinds
 
-    table, *arrays, kinds = samples.scan("Collecting cells", step, [STACK] * 6)
+    return as_examples(samples.scan("Collecting cells", step, [STACK] * 6), plain.fraction)
+
+
+def as_examples(found: tuple[Array, ...], cell_fraction: float | None) -> tuple[Examples, Standardizer]:
+    """From the raw features, the residuals, weights, costs and room of `Examples`, and the kinds of the features."""
+    table, *arrays, listed = found
     residuals, weights, costs, room = (np.clip(values, -1e8, 1e8).astype(np.float32) for values in arrays)
-    kinds = [Kind(kind) for kind in kinds[0]]
-    some = table[:, :, spaced(cells, max(8, _STANDARDIZED_CELLS // len(table)))]
+    kinds = [Kind(kind) for kind in listed[0]]
+    some = table[:, :, spaced(table.shape[2], max(8, _STANDARDIZED_CELLS // len(table)))]
     standardizer = Standardizer.of(kinds, some.transpose(1, 0, 2).reshape(len(kinds), -1))
     inputs = standardizer.apply([(kind, table[:, k, None]) for k, kind in enumerate(kinds)])[0]
     inputs.append(np.ones_like(inputs[0]))
     return Examples(
-        np.concatenate(inputs, axis=1), residuals, weights, costs, room if room.size else None, norm_for(plain.fraction)
+        np.concatenate(inputs, axis=1), residuals, weights, costs, room if room.size else None, norm_for(cell_fraction)
     ), standardizer
 
 
-def _pick(sizes: Floats, count: int, seeds: Indices) -> tuple[Indices, Floats]:
+def pick_cells(sizes: Floats, count: int, seeds: Indices) -> tuple[Indices, Floats]:
     """`count` cells of each sample, with weights: the worst of each stretch, and others evenly spaced for the rest."""
     samples, cells = sizes.shape
     if cells <= count:
@@ -138,7 +151,7 @@ def _pick(sizes: Floats, count: int, seeds: Indices) -> tuple[Indices, Floats]:
     return np.concatenate([worst, even], axis=1), weights
 
 
-def _moments(values: Floats) -> Floats:
+def moments(values: Floats) -> Floats:
     """`(b, 2, channels)`: the mean and the standard deviation over the nodes that have a value."""
     known = ~np.isnan(values)
     count = np.maximum(known.sum(axis=2), 1)
@@ -146,8 +159,8 @@ def _moments(values: Floats) -> Floats:
     return np.stack([mean, np.sqrt((np.where(known, values - mean[:, :, None], 0) ** 2).sum(axis=2) / count)], axis=1)
 
 
-def _pooled(moments: Floats) -> tuple[Floats, Floats]:
+def _pooled(found: Floats) -> tuple[Floats, Floats]:
     """The mean and the spread over all samples. An infinite spread silences what varies by rounding alone."""
-    mean = moments[:, 0].mean(axis=0)
-    spread = np.sqrt(moments[:, 0].var(axis=0) + (moments[:, 1] ** 2).mean(axis=0))
+    mean = found[:, 0].mean(axis=0)
+    spread = np.sqrt(found[:, 0].var(axis=0) + (found[:, 1] ** 2).mean(axis=0))
     return mean, np.where(spread > rounding_floor(np.abs(mean) + spread), spread, np.inf)

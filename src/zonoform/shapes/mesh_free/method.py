@@ -17,9 +17,11 @@ from zonoform.shapes.mesh_free.features import CellFeatures
 from zonoform.shapes.mesh_free.loss import Examples, held_out_loss
 from zonoform.shapes.mesh_free.network import Network
 from zonoform.shapes.mesh_free.shape import NetworkShape
+from zonoform.shapes.mesh_free.slab_fit import LARGE, fit_slab_features, fit_slab_shape
 from zonoform.shapes.mesh_free.training import train
 from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, first_best, some_samples
 
+_MOST_VALUES = 2**24
 _TRUSTS = (0.0, 0.5, 0.75, 1.0)
 # With this many runs, a first member that gains less than this on a band shows that no other is worth training.
 _FEW, _WORTHWHILE = 48, 0.008
@@ -50,7 +52,9 @@ class MeshFree(LearnedBand, tag="mesh-free"):
     mesh_free = True
 
     def fit_held_out(self, samples: Samples, rng: np.random.Generator) -> HeldOutFit:
-        samples = samples.split(MOST_SAMPLES, rng)[0].remembering()
+        if samples.cells >= LARGE and samples.grid.points is None:
+            return fit_slab_shape(samples, fit_slab_features(samples, self.correct_center), None, None, self, rng)[0]
+        samples = some_samples(samples.split(MOST_SAMPLES, rng)[0], _MOST_VALUES).remembering()
         features = fit_features(samples, self.correct_center)
         plain = plain_finish(features.unit, self.cell_fraction)
         band, tried = fit_network(samples, features, None, plain, self.correct_center, rng)

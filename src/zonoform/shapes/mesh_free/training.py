@@ -15,12 +15,19 @@ _ALONE = 2.5
 _CHECKS = 6
 
 
-def train(examples: Examples, held: Examples, correct_center: bool, alone: bool, rng: np.random.Generator) -> Network:
+def train(
+    examples: Examples,
+    held: Examples,
+    correct_center: bool,
+    alone: bool,
+    rng: np.random.Generator,
+    hidden: int = _HIDDEN,
+) -> Network:
     """By Adam, from a network that changes nothing. Of its running averages, the one that does best on `held`."""
     count, features, cells = examples.inputs.shape
-    first = np.pad(rng.normal(0, 0.7 * features**-0.5, (1, _HIDDEN, features)), [(0, 0), (0, 3), (0, 0)])
-    second = rng.normal(0, _HIDDEN**-0.5, (1, _HIDDEN, _HIDDEN))
-    start = [first, second, np.zeros((1, _HIDDEN, 1)), np.zeros((1, 3, _HIDDEN))]
+    first = np.pad(rng.normal(0, 0.8 * features**-0.5, (1, hidden, features)), [(0, 0), (0, 3), (0, 0)])
+    second = rng.normal(0, 1.3 * hidden**-0.5, (1, hidden, hidden))
+    start = [first, second, np.zeros((1, hidden, 1)), np.zeros((1, 3, hidden))]
     flat = np.concatenate([part.ravel() for part in start]).astype(np.float32)
     edges = np.cumsum([part.size for part in start])[:-1]
 
@@ -52,10 +59,10 @@ def train(examples: Examples, held: Examples, correct_center: bool, alone: bool,
 def _gradient(network: Network, examples: Examples, correct_center: bool) -> Floats:
     table = examples.table
     (lower,), (upper,), (raw,) = network.layers(table)
-    squashed = np.tanh(raw / LIMITS)
-    outer = loss_and_slopes(LIMITS * squashed, examples)[1].reshape(3, -1) * (1 - squashed**2) / len(examples)
+    squash = 1 / np.sqrt(1 + np.square(raw / LIMITS))
+    outer = loss_and_slopes(raw * squash, examples)[1].reshape(3, -1) * (squash * squash * squash / len(examples))
     outer[0] *= correct_center
-    second = (network.last[0].T @ outer) * (1 - upper**2)
-    first = (network.second[0].T @ second) * (1 - lower**2)
+    second = (network.last[0].T @ outer) * np.square(1 - np.abs(upper))
+    first = (network.second[0].T @ second) * np.square(1 - np.abs(lower))
     parts = [first @ table.T, outer @ table.T, second @ lower.T, second.sum(axis=1), outer @ upper.T]
     return np.concatenate([part.ravel() for part in parts])

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from zonoform._types import Floats
+from zonoform._types import Floats, Indices
 from zonoform.shapes.base import typical_threshold
 
 # The shares of the samples, the worst, whose scores count: so a band is judged at confidence 0.5 and 0.99 too.
-_TAILS = np.array([0.5, 0.25, 0.12, 0.03])
+ALL_LEVELS = np.array([0.5, 0.25, 0.12, 0.03])
+# Coverage can be even at one level only. It is made so where most sets are asked for.
+USUAL_LEVELS = np.array([0.2, 0.1, 0.05])
 # A score beyond this many medians is that of a failed run, which no useful set would hold.
 _HOPELESS = 300
 
 
-def losses(scores: Floats, widths: Floats, even_coverage: bool) -> Floats:
+def losses(scores: Floats, widths: Floats, even_coverage: bool, tails: Floats = ALL_LEVELS) -> Floats:
     """For each sample, its part in the logarithm of the calibrated width. `widths` are those at one common threshold.
 
     With `even_coverage` this is a quantile loss on the logarithms: it is least when every kind of sample is missed
@@ -26,12 +28,12 @@ def losses(scores: Floats, widths: Floats, even_coverage: bool) -> Floats:
         return np.asarray(np.log(threshold) + np.log(widths.mean()) + noise)
     logs = np.log(np.clip(scores, 1e-300, _HOPELESS * np.median(scores) + 1e-300))
     # A tail of fewer than two samples would be that one sample.
-    tails = np.maximum(_TAILS, min(0.5, 2 / len(scores)))
+    tails = np.maximum(tails, min(0.5, 2 / len(scores)))
     knots = np.quantile(logs, 1 - tails)
     return np.asarray(np.log(widths) + (knots + np.maximum(logs[:, None] - knots, 0) / tails).mean(axis=1))
 
 
-def standard_error(differences: Floats, runs: np.ndarray) -> float:
+def standard_error(differences: Floats, runs: Indices) -> float:
     """Of the mean of `differences`, of which those of one run may depend on each other."""
     sums = np.bincount(runs, differences - differences.mean())
     return float(np.sqrt(sums @ sums) / len(differences))

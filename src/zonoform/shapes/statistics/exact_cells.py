@@ -27,7 +27,9 @@ def exact_cells(samples: Samples, summary: ErrorSummary) -> Bools:
 
     quiet, seen, least, most = samples.scan("Looking for exact cells", step, [np.add, np.add, np.minimum, np.maximum])
     channels = samples.grid.channels()
-    share = group_mean(quiet / np.maximum(seen, 1) * ~constant, channels) / (group_mean(~constant, channels) + 1e-30)
+    share = group_mean(quiet / np.maximum(seen, 1) * ~constant, channels) / (
+        group_mean(1.0 - constant, channels) + 1e-30
+    )
     # A prediction that varies and is right each time is no accident, unless it often is in other cells too.
     telling = (most > least) & (share**runs * len(mean) < _CHANCE)
     return np.asarray(constant & (seen >= _FEWEST_RUNS) & ((share < _INTERMITTENT) | telling))

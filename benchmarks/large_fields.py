@@ -1,0 +1,112 @@
+"""`auto` on large fields, on all cores, beside the first release. That is taken from this repository's history."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measuring import Table, duration, figure, median_seconds, peak_bytes, size
+
+RELEASE = "4b8fcda"
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def write_rings(folder, count, shape):
+    """A ring-shaped front with a random centre and radius. The truth has a slightly other radius, and noise."""
+    rng, (rows, columns) = np.random.default_rng(0), (np.linspace(0, 1, n, dtype="f4") for n in shape[-2:])
+    truth, prediction = (np.lib.format.open_memmap(folder / f"{n}.npy", "w+", "f4", (count, *shape)) for n in "tp")
+    for place in np.ndindex(count, *shape[:-2]):
+        middle, radius = rng.uniform(0.35, 0.65, 2).tolist(), rng.uniform(0.1, 0.3)
+        across = np.hypot(rows[:, None] - middle[0], columns - middle[1]) - radius
+        prediction[place] = np.tanh(40 * across)
+        truth[place] = np.tanh(40 * (across - 0.003 * rng.normal())) + 0.003 * rng.standard_normal(across.shape, "f4")
+
+
+def rings(zf, folder):
+    truth, prediction, clocks = zf.read(folder / "t.npy"), zf.read(folder / "p.npy"), []
+    clocks.append((time.perf_counter(), time.process_time()))
+    model = zf.FieldConformalizer().fit_conformalize(truth, prediction)
+    model.save(folder / "model")
+    clocks.append((time.perf_counter(), time.process_time()))
+    zf.evaluate(model, truth, prediction)
+    clocks.append((time.perf_counter(), time.process_time()))
+    (calibrate, busy), (evaluate, _) = np.diff(clocks, axis=0)
+    width = model.predict_set(zf.read(folder / "new" / "p.npy")).mean_width().mean()
+    return [calibrate, evaluate, busy / calibrate, (folder / "model").stat().st_size, width]
+
+
+def one_field(zf, folder):
+    truth, prediction = np.load(folder / "t.npy"), np.load(folder / "p.npy")
+    model = zf.FieldConformalizer().fit_conformalize(truth[1:], prediction[1:])
+    return median_seconds({"one": lambda: model.predict_set(prediction[:1]).upper}, 5)["one"]
+
+
+def weather(zf, folder):
+    truth, prediction, start = zf.read(folder / "t.npy"), zf.read(folder / "p.npy"), time.perf_counter()
+    sets = zf.FieldConformalizer().fit_conformalize(truth, prediction).predict_set(prediction[:1])
+    assert np.isfinite(next(sets.iter_bounds())["upper"]).all()
+    return [time.perf_counter() - start, peak_bytes()]
+
+
+def run(task, folder, source):
+    """The result of `task` in a new process that imports zonoform from `source`."""
+    settings = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
+    command = [sys.executable, "-m", "benchmarks.large_fields", task.__name__, str(folder)]
+    done = subprocess.run(
+        command, cwd=ROOT, env=settings | {"PYTHONPATH": str(source)}, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout)
+
+
+def main(fields=None):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        archive = subprocess.run(["git", "archive", RELEASE, "src"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as release:
+            release.extractall(folder, filter="data")
+        (folder / "new").mkdir()
+        sources = folder / "src", ROOT / "src"
+        write_rings(folder, 340, (512, 512))
+        for part in "tp":
+            values = np.load(folder / f"{part}.npy")
+            np.save(folder / "new" / f"{part}.npy", values[300:])
+            np.save(folder / f"{part}.npy", values[:300])
+        old, new = (run(rings, folder, source) for source in sources)
+        write_rings(folder, 301, (64, 64))
+        old_one, new_one = (run(one_field, folder, source) for source in sources)
+        write_rings(folder, 24, (24, 721, 1440))
+        seconds, peak = run(weather, folder, sources[1])
+    table = Table("`auto`", "Release 0.1", "Now")
+    for label, show, first, second in zip(
+        [
+            "Calibrate on 300 fields of 512 x 512",
+            "Evaluate on them",
+            "Processor time over wall time, calibrating",
+            "Model file",
+            "Mean width on 40 others",
+        ],
+        [duration, duration, figure, lambda count: f"{figure(count / 1e6)} MB", figure],
+        old,
+        new,
+        strict=True,
+    ):
+        table.row(label, show(first), show(second))
+    table.row("Bounds for one field of 64 x 64", duration(old_one), duration(new_one))
+    table.row("24 states of 24 x 721 x 1440: calibrate, and predict one", "", f"{duration(seconds)}, {size(peak)}")
+    met = [3 * new[0] <= old[0], 2 * new[1] <= old[1], new[2] >= 1.7, new[3] <= 25e6, new[4] <= 1.05 * old[4]]
+    return all([*met, new_one <= old_one / 2, peak < 3e9])
+
+
+if __name__ == "__main__":
+    import zonoform
+
+    warnings.simplefilter("ignore", zonoform.GuaranteeWarning)
+    print(json.dumps(globals()[sys.argv[1]](zonoform, Path(sys.argv[2]))))

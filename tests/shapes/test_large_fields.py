@@ -1,0 +1,92 @@
+"""The path of large fields, on small ones that are made to count as large."""
+
+import numpy as np
+import pytest
+
+import zonoform as zf
+from tests.contract.cases import within
+from zonoform.extend import check_method
+from zonoform.fields.grid import Grid
+from zonoform.shapes.mesh_free.slabs import planes_of
+
+AXIS = np.linspace(0, 1, 72)
+
+
+@pytest.fixture(autouse=True)
+def _all_fields_are_large(monkeypatch):
+    for module in ("mesh_free.method", "combined.auto"):
+        monkeypatch.setattr(f"zonoform.shapes.{module}.LARGE", 1)
+    monkeypatch.setattr("zonoform.shapes.mesh_free.training._MOST_STEPS", 48)
+
+
+def rings(count):
+    rng = np.random.default_rng(0)
+    middle, radius = rng.uniform(0.4, 0.6, (2, count, 1, 1)), rng.uniform(0.15, 0.3, (count, 1, 1))
+    across = 20 * (np.hypot(AXIS[:, None] - middle[0], AXIS[::3] - middle[1]) - radius)
+    return np.tanh(across + 0.1 * rng.normal(size=radius.shape)) + 0.002 * rng.normal(size=across.shape), np.tanh(
+        across
+    )
+
+
+def test_it_keeps_the_contract():
+    assert check_method(zf.MeshFree()) is None
+
+
+def test_a_short_axis_beside_two_long_ones_lists_channels():
+    assert [len(planes_of(Grid((shape,)))) for shape in [(24, 721, 1440), (64, 64, 64), (3, 500, 2), (500,)]] == [
+        24,
+        1,
+        6,
+        1,
+    ]
+
+
+@pytest.mark.parametrize("method", ["auto", "mesh-free"])
+def test_sets_follow_a_moving_front_and_do_not_depend_on_the_slabs(method, monkeypatch, tmp_path):
+    truth, prediction = rings(48)
+    truth[:, 30:34, :5] = np.nan
+    model = zf.FieldConformalizer(method, value_range=(-1.1, 1.1)).fit_conformalize(truth, prediction)
+    model.save(tmp_path / "model")
+    sets = model.predict_set(prediction)
+    assert sets.mean_width().mean() < np.quantile(np.nanmax(np.abs(truth - prediction), axis=(1, 2)), 0.9)
+    assert within(sets.lower, truth, sets.upper)[sets.contains(truth)].all()
+    monkeypatch.setattr("zonoform.shapes.mesh_free.slabs._SLAB_CELLS", 1)
+    np.testing.assert_allclose(zf.load(tmp_path / "model").predict_set(prediction).upper, sets.upper, atol=1e-6)
+
+
+def test_no_table_is_kept_where_all_cells_are_alike(tmp_path):
+    rng = np.random.default_rng(0)
+    prediction = rng.normal(size=(60, 80, 80))
+    model = zf.FieldConformalizer().fit_conformalize(prediction + rng.normal(size=prediction.shape), prediction)
+    model.save(tmp_path / "model")
+    assert "did not pay" in model.describe()["shape"]
+    assert (tmp_path / "model").stat().st_size < prediction[0].nbytes
+
+
+def test_a_table_is_kept_where_each_cell_has_its_own_size():
+    rng = np.random.default_rng(0)
+    prediction, sizes = rng.normal(size=(60, 30, 30)), np.exp(rng.normal(size=(30, 30)))
+    model = zf.FieldConformalizer().fit_conformalize(prediction + sizes * rng.normal(size=prediction.shape), prediction)
+    one = model.predict_set(prediction)[0]
+    assert "with a table" in model.describe()["shape"]
+    assert np.corrcoef(np.log(one.upper - one.lower).ravel(), np.log(sizes).ravel())[0, 1] > 0.8
+
+
+def test_the_adaptive_band_is_kept_where_similar_samples_foretell_the_error():
+    a = np.random.default_rng(0).uniform(1, 3, (80, 1))
+    prediction = np.sin(a * AXIS)
+    model = zf.FieldConformalizer().fit(prediction + 0.1 * np.cos(3 * a * AXIS), prediction)
+    assert model.describe()["shape"].startswith("adaptive band with a corrected centre")
+
+
+@pytest.mark.parametrize("name", ["X", "scale"])
+def test_channels_keep_their_units_and_what_comes_with_each_cell_is_used(name):
+    rng, units = np.random.default_rng(0), np.array([1e-3, 1e3])[:, None, None]
+    prediction, sizes = units * rng.normal(size=(30, 2, 16, 16)), units * np.exp(rng.normal(size=(30, 2, 16, 16)))
+    given = {name: sizes}
+    model = zf.FieldConformalizer("mesh-free").fit_conformalize(
+        prediction + sizes * rng.normal(size=sizes.shape), prediction, **given
+    )
+    sets = model.predict_set(prediction, **given)
+    relative = np.log((sets.upper - sets.lower) / sizes)
+    assert relative.std() < 0.6
