@@ -107,7 +107,7 @@ def test_fields_never_come_back_to_the_client(client, monkeypatch, method):
     received.clear()
     model.conformalize(truth + 1e-3, prediction)
     zf.evaluate(model, truth, prediction)
-    assert 0 < sum(array.nbytes for array in received) <= 200 * len(truth)
+    assert 0 < sum(array.nbytes for array in received) <= truth.nbytes / 5
 
 
 @pytest.mark.parametrize(

@@ -101,6 +101,9 @@ def test_masks_inputs_and_quantities_work_from_files(tmp_path, fields, method):
 @pytest.mark.filterwarnings("ignore::zonoform.GuaranteeWarning")
 def test_memory_is_set_by_the_block_and_the_model(tmp_path, monkeypatch, method):
     monkeypatch.setattr(memory, "_TABLE_VALUES", 1)
+    # The smaller run is also to reach the limit on the cells that the network is trained on.
+    for name, value in (("_CELLS_IN_ALL", 1600), ("_FEWEST_CELLS", 16)):
+        monkeypatch.setattr(f"zonoform.shapes.mesh_free.examples.{name}", value)
     fields = make_fields(200, (64, 96), noise=0.1)[:2]
 
     def peak(count):

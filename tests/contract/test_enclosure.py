@@ -107,17 +107,25 @@ def test_members_are_in_the_exported_zonotopes(name):
     assert sets[0].map(weights[:2]).zonotope().contains(np.nan_to_num(points) @ weights[:2].T).all()
 
 
+def placed(one):
+    return lazy_sets(one).scan("Placing", lambda sets: (sets.region,), [None])[0]
+
+
 @every_method
 def test_bounds_are_reached_where_the_set_is_one_part(method):
     """So the probes above do lie where a bound that is a little too tight would fail."""
     sets, members, weights = probed(f"{method}-noise")
     lower, upper = sets[0].interval(weights)
     values = flat(members)[:16] @ weights.T
-    if method not in ("copula", "mesh-free"):  # Their centre is off the middle of the box, so rays miss its corners.
+    # Where the centre is not the middle of the box, rays from it miss the corners.
+    lopsided = method == "copula" or isinstance(getattr(placed(sets[0]), "below", None), np.ndarray)
+    if not lopsided:
         reached = 0.2 if method in ("rotated-box", "zonotope", "local-ellipsoid") else 1e-4
         assert (upper - values.max(axis=0) < reached * (upper - lower)).all()
     else:
-        assert np.isclose(flat(members)[:16], sets[0].upper.ravel(), rtol=1e-8 if method == "copula" else 1e-4, atol=0).any()
+        assert np.isclose(
+            flat(members)[:16], sets[0].upper.ravel(), rtol=1e-8 if method == "copula" else 1e-4, atol=0
+        ).any()
 
 
 @every_method

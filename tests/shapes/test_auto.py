@@ -171,3 +171,10 @@ def test_a_spike_may_land_in_cells_that_no_fit_sample_has_stirred():
     sets = fitted(prediction * (1 + 0.1 * rng.normal(size=(240, 1))), prediction).predict_set(prediction)
     assert (sets.upper - sets.lower).max() < 3
     assert sets.mean_width().mean() < 0.05
+
+
+def test_sets_at_99_percent_stay_sensible_where_showers_are_rare():
+    clouds = noise(500, 0)
+    truth, prediction = (np.maximum(sky - 2.7, 0) for sky in (clouds + 0.2 * noise(500, 1), clouds))
+    sets = fitted(truth, prediction).predict_set(prediction, confidence_level=0.99)
+    assert sets.mean_width().mean() < 4 * np.abs(truth - prediction).max()

@@ -116,13 +116,14 @@ class Novelty:
     def warning(self, scores: Floats) -> GuaranteeWarning | None:
         """If most of a batch lies beyond nine in ten calibration samples, and chance does not explain it."""
         known, new = self.comparable(scores)
-        # A sample that is asked about twice is no more evidence.
-        new, rank = np.unique(new.astype(np.float32)), min(len(known), -(-9 * (len(known) + 1) // 10))
-        usual = int((new <= np.sort(known)[rank - 1] * (1 + 2 * _TOLERANCE)).sum())
+        rank = min(len(known), -(-9 * (len(known) + 1) // 10))
+        ordinary = new <= np.sort(known)[rank - 1] * (1 + 2 * _TOLERANCE)
+        # An odd sample that is asked about twice is no more evidence.
+        usual, new = int(ordinary.sum()), np.concatenate([new[ordinary], np.unique(new[~ordinary].astype(np.float32))])
         if 2 * usual > len(new) or exchangeability.shortfall_p_value(usual, len(new), rank, len(known)) > FALSE_ALARM:
             return None
         return GuaranteeWarning(
-            f"{len(new) - usual} of {len(new)} distinct predictions or inputs are more unusual than nine in ten "
+            f"{len(new) - usual} of {len(new)} predictions or inputs are more unusual than nine in ten "
             f"calibration samples, which happens by chance in at most {FALSE_ALARM:.1%} of batches of independent "
             "samples. The promise holds only for samples like those calibrated on.",
             "See which with input_p_value, and calibrate on samples like these.",

@@ -64,7 +64,7 @@ class BandRegion(Region):
         return [Enclosure.between(self.center - down, self.center + up, self.limits)]
 
     def bounds(self, thresholds: Floats, matrix: Matrix | None = None) -> Bounds:
-        if matrix is not None:
+        if matrix is not None or (self.below is None and self.limits is None):
             return super().bounds(thresholds, matrix)
         lower = self.center - np.multiply(
             self.scale if self.below is None else self.below, thresholds[:, None], dtype=float

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zonoform.blocks.batch import Query
+from zonoform.fields.grid import SHORTEST_AXIS
 from zonoform.shapes.base import Shape
 from zonoform.shapes.cellwise.band import BandRegion, cells_inside
 
@@ -17,8 +18,9 @@ class ConstantShape(Shape, tag="constant-shape"):
 
     def place(self, query: Query) -> BandRegion:
         channels, scale = query.grid.channels(), np.ones((1, query.grid.cells))
-        if channels.any():
-            counts = np.maximum(np.bincount(channels), 1)
+        counts = np.maximum(np.bincount(channels), 1)
+        # The size of a few cells may be near zero by chance.
+        if len(counts) > 1 and counts.min() >= SHORTEST_AXIS:
             sizes = np.stack(
                 [np.sqrt(np.bincount(channels, row.astype(float) ** 2) / counts) for row in query.prediction]
             )

@@ -10,9 +10,9 @@ from zonoform._types import Floats, Indices
 from zonoform.blocks.batch import Batch, Query
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
-from zonoform.shapes.base import HeldOutFit, Region, WrappingShape, score_batch
+from zonoform.shapes.base import HeldOutFit, Region, WrappingShape, deviations, score_batch
 from zonoform.shapes.cellwise.band import BandRegion, cells_inside
-from zonoform.shapes.statistics.criterion import ALL_LEVELS, USUAL_LEVELS, losses
+from zonoform.shapes.statistics.criterion import ALL_LEVELS, USUAL_LEVELS, losses, tail_penalty, width_at_99
 from zonoform.shapes.statistics.exact_cells import exact_cells
 from zonoform.shapes.statistics.moments import ErrorSummary
 from zonoform.shapes.statistics.subsampling import first_best
@@ -107,36 +107,51 @@ def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: 
     place = band.place
     some = tried.subset(slice(None, None, 1 + len(tried) // 24))
     sizes, scores = some.scan("Finishing", _sizer(place, plain), [STACK] * 2)
-    typical, threshold = float(np.median(sizes)), float(np.median(scores)) + _LEAST_SCORE
+    typical, threshold = float(np.mean(sizes)), float(np.median(scores)) + _LEAST_SCORE
     # A perfect prediction has no rounding to allow for.
     plain = replace(plain, typical=typical, least=_LEAST_SCORE * bool(scores.any()))
-    options = [replace(plain, floor=floor * typical) for floor in _FLOORS]
+    # The last few lead up to a band of one width.
+    floors = [*(_FLOORS * typical), *np.geomspace(typical, 5 * max(1, typical), 4)[1:]]
+    options = [replace(plain, floor=float(floor)) for floor in floors]
 
     def step(batch: Batch) -> tuple[Floats, Floats, Floats]:
-        region, query, scores, widths = place(batch), batch.query, [], []
+        query, region = batch.query, place(batch)
         assert isinstance(region, BandRegion)
-        size, limits = np.broadcast_to(plain.size(region, query), len(batch)), query.error_range
-        for option in options:
-            own = option.apply(region, query)
-            if limits is None:
-                widths.append(size + option.floor)
-            else:
-                own = replace(own, center=np.clip(own.center, *limits), limits=limits)
-                reach = 1.5 * threshold / (1 + option.floor / typical)
-                widths.append(
-                    (np.diff(own.bounds(np.array([reach])), axis=0)[0] / plain.units(query)).mean(axis=1) / reach / 2
-                )
-            scores.append(score_batch(own, batch))
+        size, unit = np.broadcast_to(plain.size(region, query), len(batch)), plain.units(query)
+        region, limits = plain.apply(region, query), query.error_range
+        region = region if limits is None else replace(region, center=np.clip(region.center, *limits))
+        offsets = deviations(region, batch) / unit
+        sides = [np.asarray(side / unit, np.float32) for side in (region.below, region.scale) if side is not None]
+        own, offsets = np.where(offsets < 0, sides[0], sides[-1]), np.abs(offsets).clip(0, 1e20).astype(np.float32)
+        scores = [
+            BandRegion(np.zeros(1, np.float32), own + np.float32(floor), region.inside, least=plain.least).score(
+                offsets
+            )
+            for floor in floors
+        ]
+        if limits is None:
+            return np.column_stack(scores), size[:, None] + floors, size
+        # What the range cuts off costs nothing.
+        rooms = [np.abs(limit - region.center) / unit for limit in limits]
+        widths = [
+            sum(
+                np.minimum(side + floor, room * (1 + floor / typical) / (1.5 * threshold)).mean(axis=1)
+                for side, room in zip((sides[0], sides[-1]), rooms, strict=True)
+            )
+            / 2
+            for floor in floors
+        ]
         return np.column_stack(scores), np.column_stack(widths), size
 
     scores, widths, sizes = tried.scan("Finishing", step, [STACK] * 3)
     least, most = np.quantile(sizes / typical, [0.1, 0.9]).clip(1e-3, 1e3).tolist()
     logs, runs = np.log(np.clip(sizes / typical, least, most)), len(np.unique(tried.runs()))
 
+    best = min(width_at_99(scores[:, k], widths[:, k]) for k in range(len(options)))
+
     def loss(column: int, power: float, tails: Floats = ALL_LEVELS) -> Floats:
-        return losses(
-            scores[:, column] * np.exp(-power * logs), widths[:, column] * np.exp(power * logs), even_coverage, tails
-        )
+        own = scores[:, column] * np.exp(-power * logs), widths[:, column] * np.exp(power * logs)
+        return losses(*own, even_coverage, tails) + tail_penalty(width_at_99(*own), best)
 
     # With few samples the safer of two floors that do about as well is the higher.
     column = len(options) - 1 - first_best([loss(k, 0).mean() for k in range(len(options))][::-1], 0.3 / runs)

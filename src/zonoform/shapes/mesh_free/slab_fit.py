@@ -18,7 +18,7 @@ from zonoform.shapes.mesh_free.features import MOST_PARAMETERS
 from zonoform.shapes.mesh_free.slab_shape import SlabShape, base_of
 from zonoform.shapes.mesh_free.slabs import SlabFeatures, planes_of, slabs_of
 from zonoform.shapes.mesh_free.training import train
-from zonoform.shapes.statistics.criterion import losses
+from zonoform.shapes.statistics.criterion import losses, tail_penalty, width_at_99
 from zonoform.shapes.statistics.subsampling import first_best, some_samples, spaced
 
 # From this many cells on, a field counts as large.
@@ -27,7 +27,7 @@ LARGE = 2**17
 _TRAINED, _TRIED = (2**23, 24), (2**22, 6)
 _CELLS_A_SAMPLE = 1024
 _HIDDEN = 12
-_FLOORS = np.array([1e-5, 0.01, 0.03, 0.1, 0.2, 0.4])
+_FLOORS = np.array([1e-5, 0.01, 0.03, 0.1, 0.3, 1])
 _MEASURED_CELLS = 2**14
 _PROBES = 2048
 
@@ -96,7 +96,9 @@ def fit_slab_shape(
 
     held_out = placer(shape)
     scores, widths, ratios = held.scan("Trying floors", _tryer(features, held_out), [STACK] * 3)
-    options = [losses(scores[:, k], widths + floor, settings.even_coverage) for k, floor in enumerate(_FLOORS)][::-1]
+    tried = [(scores[:, k], widths + floor) for k, floor in enumerate(_FLOORS)][::-1]
+    least = min(width_at_99(*own) for own in tried)
+    options = [losses(*own, settings.even_coverage) + tail_penalty(width_at_99(*own), least) for own in tried]
     best = first_best([float(own.mean()) for own in options], 0.1 / len(held))
     shape = replace(shape, floor=float(_FLOORS[::-1][best]))
     return HeldOutFit(shape, held, placer(shape), moves_center=True), options[best], _persistence(ratios)

@@ -9,8 +9,9 @@ from zonoform.shapes.base import typical_threshold
 ALL_LEVELS = np.array([0.5, 0.25, 0.12, 0.03])
 # Coverage can be even at one level only. It is made so where most sets are asked for.
 USUAL_LEVELS = np.array([0.2, 0.1, 0.05])
-# A score beyond this many medians is that of a failed run, which no useful set would hold.
+# A score beyond this many times the 90% quantile is that of a failed run, which no useful set would hold.
 _HOPELESS = 300
+_TOLERATED, _PENALTY = 2, 10
 
 
 def losses(scores: Floats, widths: Floats, even_coverage: bool, tails: Floats = ALL_LEVELS) -> Floats:
@@ -26,7 +27,7 @@ def losses(scores: Floats, widths: Floats, even_coverage: bool, tails: Floats = 
         # Both terms have a mean of zero. They give the samples the spread that the estimate has.
         noise = widths / widths.mean() - 1 + above * 6 * np.log(scores + 1e-9 * threshold).std()
         return np.asarray(np.log(threshold) + np.log(widths.mean()) + noise)
-    logs = np.log(np.clip(scores, 1e-300, _HOPELESS * np.median(scores) + 1e-300))
+    logs = np.log(np.clip(scores, 1e-300, _HOPELESS * np.quantile(scores, 0.9) + 1e-300))
     # A tail of fewer than two samples would be that one sample.
     tails = np.maximum(tails, min(0.5, 2 / len(scores)))
     knots = np.quantile(logs, 1 - tails)
@@ -37,3 +38,16 @@ def standard_error(differences: Floats, runs: Indices) -> float:
     """Of the mean of `differences`, of which those of one run may depend on each other."""
     sums = np.bincount(runs, differences - differences.mean())
     return float(np.sqrt(sums @ sums) / len(differences))
+
+
+def width_at_99(scores: Floats, widths: Floats) -> float:
+    """The mean width of sets that hold 99% of these samples, or all of a few."""
+    return float(np.quantile(scores, 0.99, method="higher") * widths.mean()) + 1e-300
+
+
+def tail_penalty(own: float, best: float) -> float:
+    """What to add to the loss of a band whose `width_at_99` is far above the `best` that was on offer.
+
+    Logarithms forgive a scale near zero where errors are rare, as with showers. Sets at 0.99 would be enormous.
+    """
+    return _PENALTY * max(0.0, float(np.log(own / best / _TOLERATED)))
