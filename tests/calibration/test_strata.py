@@ -103,3 +103,16 @@ def test_the_split_grows_for_a_stratum_that_few_runs_pass_through():
     facts = band({**data, "strata": (data["groups"] < 14) & (data["steps"] == 3)}).describe()
     assert facts["strata"]["True"] >= 9
     assert 50 < facts["calibration_runs"] < 95
+
+
+def test_strata_that_runs_pass_through_promise_nothing_for_all_steps_together():
+    # Each run stays long, and errs much, in one of twenty strata, and has one easy step in each of the others.
+    rng, long = np.random.default_rng(0), np.repeat(np.arange(40) % 20, 40)
+    place = np.tile(np.arange(40), 40)
+    labels = {"groups": np.repeat(np.arange(40), 40), "strata": np.where(place < 20, place, long)}
+    old, new = rng.normal(size=(2, 1600, 4)) * np.where(labels["strata"] == long, 1000, 1)[:, None]
+    model = calibrated({"y_true": old, "y_pred": 0 * old, **labels})
+    sets = model.predict_set(0 * new, **labels)
+    assert sets.contains(new).mean() < 0.5
+    assert "90%, in each stratum by itself, at a step" in sets.promise
+    assert "nor for a run's steps in all strata together" in sets.promise

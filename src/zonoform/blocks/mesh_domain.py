@@ -10,12 +10,12 @@ from zonoform._types import Floats, Indices
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.domain import Domain
 from zonoform.blocks.intake import Intake
-from zonoform.blocks.sample_data import SampleData
+from zonoform.blocks.sample_data import LABELS, SampleData
 from zonoform.blocks.samples import Samples
 from zonoform.errors import InputError
 from zonoform.fields.grid import Grid
 from zonoform.fields.layout import Layout
-from zonoform.fields.meshes import NodeRows, has_own_nodes, is_sequence
+from zonoform.fields.meshes import NodeRows, axis_labels, has_own_nodes, is_sequence, require_same_labels
 from zonoform.stored import Stored, from_state, to_state
 
 # A mesh with this many times the nodes of every calibration sample, or this many times fewer, is refused.
@@ -107,7 +107,8 @@ class MeshDomain(Domain):
             "y_true",
             len(samples),
         )
-        return self.bind(replace(samples, sources={**samples.sources, "y_true": truth}))
+        _check_labels(sources := {**samples.sources, "y_true": truth}, {})
+        return self.bind(replace(samples, sources=sources))
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "form": to_state(self.form)}
@@ -132,6 +133,7 @@ class MeshDomain(Domain):
         others = {name: self._layout_of(name, data).rows(data[name], name) for name in sorted(needs & whole)}
         for name, rows in others.items():
             _check_count(name, len(rows), count)
+        _check_labels(sources, {name: given[name] for name in sorted({*others, *LABELS & data.names})})
         return {**sources, **others}
 
     def _rows(self, data: Any, name: str, count: int | None) -> NodeRows:
@@ -186,9 +188,13 @@ class MeshIntake(Intake):
 
 def domain_of(data: SampleData) -> Domain:
     """The domain of these data: one grid or mesh for all, or a mesh for each."""
-    return (
-        MeshDomain if "points" in data and has_own_nodes(data.given["points"], data.given["y_pred"]) else Domain
-    ).of(data)
+    if "points" in data and has_own_nodes(data.given["points"], data.given["y_pred"]):
+        return MeshDomain.of(data)
+    domain, nodes = Domain.of(data), axis_labels(data.given.get("points"))[0]
+    for labels in () if nodes is None else domain.layout.coords.values():
+        if nodes is not None and labels.shape == nodes.shape and set(map(str, labels)) == set(map(str, nodes)):
+            require_same_labels({"y_true": labels, "points": nodes}, "nodes")
+    return domain
 
 
 def domain_from_state(state: Mapping[str, Any]) -> Domain:
@@ -210,6 +216,20 @@ def _at_nodes(data: Any, points: NodeRows) -> bool:
         if not hasattr(data, "columns")
         else False
     )
+
+
+def _check_labels(sources: Mapping[str, Any], others: Mapping[str, Any]) -> None:
+    """Refuse `sources`, and `others` as the user gave them, whose labels contradict their positions."""
+    rows = {name: source for name, source in sources.items() if isinstance(source, NodeRows)}
+    indexes = {name: source.sample_index for name, source in rows.items()}
+    require_same_labels(indexes | {name: axis_labels(data)[0] for name, data in others.items()}, "samples")
+    samples = range(len(rows["y_pred"]))
+    for sample in samples:
+        nodes = {name: source.labels_along(0, sample) for name, source in rows.items()}
+        require_same_labels(nodes, f"the nodes of sample {sample}")
+    for names in (("y_pred", "y_true"), ("X",), ("points",)):
+        alike = [rows[name] for name in names if name in rows]
+        require_same_labels({one.where(k): one.labels_along(1, k) for one in alike for k in samples}, "channels")
 
 
 def _check_count(name: str, found: int, count: int) -> None:

@@ -11,7 +11,8 @@ from zonoform._types import Floats
 from zonoform.errors import InputError
 from zonoform.fields.description import COLUMN
 from zonoform.fields.grid import Grid
-from zonoform.fields.layout import Layout
+from zonoform.fields.layout import Layout, Segment
+from zonoform.fields.sample_labels import is_labelled
 from zonoform.stored import Stored
 
 Range: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
@@ -31,13 +32,16 @@ class ValueRange(Stored, tag="value-range"):
         """The checked `value_range` of a user."""
         names, shapes = zip(*((segment.name, segment.shape) for segment in layout.segments), strict=True)
         if not isinstance(ranges, Mapping):
-            return cls(*zip(*(_pair(ranges, shape, "value_range") for shape in shapes), strict=True))
+            pairs = [_pair(_in_order(ranges, layout, part), part.shape, "value_range") for part in layout.segments]
+            return cls(*zip(*pairs, strict=True))
         columns = [str(column) for column in layout.coords.get(COLUMN, ())] if len(names) == 1 else []
         known = columns if columns and not set(ranges) <= set(names) else [name for name in names if name]
         if unknown := [key for key in ranges if str(key) not in known]:
             remedy = f"Name one or more of {known}" if known else "Give one pair (low, high)"
             raise InputError(f"value_range is for {unknown[0]!r}, which the field does not hold. {remedy}.")
         given = {str(key): pair for key, pair in ranges.items()}
+        if known is not columns:
+            given = {s.name: _in_order(given[s.name], layout, s) for s in layout.segments if s.name and s.name in given}
         parts = [(column, ()) for column in columns] if known is columns else zip(names, shapes, strict=True)
         pairs = [_pair(given.get(name, (None, None)), shape, f"value_range of {name!r}") for name, shape in parts]
         lows, highs = zip(*pairs, strict=True)
@@ -67,6 +71,21 @@ def _flat(limits: tuple[Floats, ...], grid: Grid) -> Floats:
             "value_range was given for each cell of another grid. Fit with one for each channel."
         ) from None
     return grid.select(np.concatenate(parts))
+
+
+def _in_order(pair: Any, layout: Layout, segment: Segment) -> Any:
+    """`pair`, with any end that has labels put in the order of the cells of `segment`."""
+
+    def ordered(end: Any) -> Any:
+        if not is_labelled(end) or not end.ndim:
+            return end
+        # Matching the places, and not the values, lets infinity through.
+        places = np.arange(end.size, dtype=float).reshape(end.shape)
+        numbers = end.copy(data=places) if hasattr(end, "dims") else type(end)(places, end.index)
+        order = layout.weights(numbers if segment.name is None else {segment.name: numbers}, "value_range")
+        return np.ravel(end)[order[segment.start : segment.stop].astype(np.intp)].reshape(segment.shape)
+
+    return tuple(map(ordered, pair)) if isinstance(pair, list | tuple) else pair
 
 
 def _pair(pair: Any, shape: tuple[int, ...], name: str) -> tuple[Floats, Floats]:

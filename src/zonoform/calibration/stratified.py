@@ -96,6 +96,13 @@ class StratumCalibrator(Calibrator, tag="stratum-calibrator"):
         sentence = (self.pooled or SplitCalibrator(self.scores, self.tolerance)).promise(level, event)
         if self._floor(level.whole_group) is not None:
             return f"{sentence} It holds too for the steps that a run has in any one stratum."
+        if self._crossing:
+            # Runs count equally in a stratum however long they stay in it, so the strata do not add up to whole runs.
+            return (
+                f"{sentence.partition(', at a step')[0]}, in each stratum by itself, at a step drawn at random from "
+                "those that a new run has there. That is not a promise for any one lead step, nor for a run's steps "
+                "in all strata together."
+            )
         return f"{sentence} This holds in each stratum by itself."
 
     def samples_needed(self, level: Level) -> int:

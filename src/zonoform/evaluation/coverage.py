@@ -16,7 +16,9 @@ from zonoform.errors import GuaranteeWarning, InputError
 from zonoform.evaluation.breakdown import Outcomes, rolling
 from zonoform.evaluation.lead_axis import LeadAxis
 from zonoform.evaluation.result import Evaluation
+from zonoform.fields.meshes import has_own_nodes
 from zonoform.models.conformalizer import FieldConformalizer
+from zonoform.models.online import OnlineConformalizer
 from zonoform.models.requests import requested
 from zonoform.models.surrogate import ConformalSurrogate, unwrapped
 from zonoform.prediction.batch_sets import BatchSets
@@ -68,6 +70,13 @@ def evaluate(
         >>> result.samples, result.coverage_failed
         (100, False)
     """
+    if isinstance(model, OnlineConformalizer):
+        raise InputError(
+            "An online model's promise is about a sequence in which each truth moves the next set, so one batch "
+            "cannot test it.",
+            "Replay a history with zonoform.backtest(y_true, y_pred, model=model), or see model.history().",
+            shell="Replay a history with `zonoform backtest`.",
+        )
     if not isinstance(model, FieldConformalizer | ConformalSurrogate):
         raise InputError(
             f"evaluate takes a calibrated FieldConformalizer or ConformalSurrogate first, got {type(model).__name__}."
@@ -84,6 +93,10 @@ def evaluate(
 
 def tested_sets(model: FieldConformalizer, level: Level, y_true: Any, **given: Any) -> LazySets:
     """The sets of test samples, with their truths. Unlike `predict_set`, it takes those beyond the promise too."""
+    points, domain = given.get("points"), model._conformalized("evaluate").domain
+    if points is not None and domain.grid.points is None and not has_own_nodes(points, given["y_pred"]):
+        # They serve a report to draw.
+        given["points"] = None
     predictor, samples = requested(model, "evaluate", SampleData(**given), level)
     return LazySets.of(predictor, samples, level).with_truths(y_true)
 

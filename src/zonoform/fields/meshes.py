@@ -1,14 +1,19 @@
 """Node coordinates, and fields whose samples each have their own nodes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from zonoform._types import Array, Floats, Indices
 from zonoform.errors import InputError
-from zonoform.fields.floats import as_floats, float_type, to_array
+from zonoform.fields.floats import as_floats, float_type, is_instance, to_array
+from zonoform.fields.labels import LabelMismatch, check_equal, plain_labels
+
+# The labels along each axis of an array; None where it has none.
+AxisLabels = tuple[Array | None, ...]
 
 
 def is_sequence(data: Any) -> bool:
@@ -48,6 +53,36 @@ def as_points(data: Any, name: str = "points") -> Floats:
     return points
 
 
+def axis_labels(data: Any) -> AxisLabels:
+    """Those of a pandas or xarray object, but for pandas' default index. Anything else has three axes with none."""
+    if is_instance(data, "xarray", "DataArray"):
+        indexes = [data.indexes.get(dim) for dim in data.dims]
+    elif is_instance(data, "pandas", "Series", "DataFrame"):
+        indexes = [None if _is_default(index) else index for index in data.axes]
+    else:
+        return None, None, None
+    return *(None if index is None else plain_labels(index) for index in indexes), None, None
+
+
+def _is_default(index: Any) -> bool:
+    return is_instance(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1)
+
+
+def require_same_labels(labels: Mapping[str, Array | None], what: str) -> None:
+    """Refuse inputs, by name, whose `labels` show that pairing their `what` by position would be wrong."""
+    known = [(name, found) for name, found in labels.items() if found is not None]
+    for (name, expected), (other, found) in pairwise(known):
+        try:
+            # Of unequal lengths there is more to say elsewhere.
+            if len(expected) == len(found):
+                check_equal(expected, found, (name, other))
+        except LabelMismatch as difference:
+            raise InputError(
+                f"With points, {what} are paired by position, but their labels differ: {difference}. Put both in one "
+                "order or, if they do belong together as they stand, drop the labels of one."
+            ) from None
+
+
 @dataclass(frozen=True, eq=False)
 class NodeRows:
     """An input with its own nodes in each sample, read one sample at a time. It stands in for `Rows`.
@@ -56,12 +91,16 @@ class NodeRows:
         items: An array `(nodes, *channels)` for each sample of the user's data.
         channels: The shape that each has after its nodes.
         order: The samples in use.
+        index: The user's label of each of `items`, if they have any.
+        inner_labels: Those of the nodes and channels of each of `items`; empty if they are in files.
     """
 
     name: str
     items: Any
     channels: tuple[int, ...]
     order: Indices
+    index: Array | None = None
+    inner_labels: tuple[AxisLabels, ...] = ()
     dask = None
     labels = None
     sample_dim = None
@@ -76,7 +115,12 @@ class NodeRows:
                 f"for each sample, got {type(data).__name__} {getattr(data, 'shape', '')}. "
                 f"For one sample, pass [{name}]."
             )
-        rows = cls(name, data, (), np.arange(len(data)))
+        index, *inner = axis_labels(data)
+        rows = cls(
+            name, data.to_numpy() if is_instance(data, "pandas", "DataFrame") else data, (), np.arange(len(data))
+        )
+        each = map(axis_labels, data) if isinstance(data, list | tuple) else [tuple(inner)] * len(data) * rows.in_memory
+        rows = replace(rows, index=index, inner_labels=tuple(each))
         return replace(rows, channels=rows._array(0).shape[1:] if channels is None else channels)
 
     def __len__(self) -> int:
@@ -86,6 +130,15 @@ class NodeRows:
     def in_memory(self) -> bool:
         """Whether reading touches no file."""
         return isinstance(self.items, list | tuple | np.ndarray) or not isinstance(self.items, Sequence)
+
+    @property
+    def sample_index(self) -> Array | None:
+        """The user's labels of the samples in use."""
+        return None if self.index is None else self.index[self.order]
+
+    def labels_along(self, axis: int, sample: int) -> Array | None:
+        """The user's labels of the nodes, or along `axis` 1 of the channels, at the position `sample`."""
+        return self.inner_labels[self.order[sample]][axis] if self.inner_labels else None
 
     def where(self, sample: int) -> str:
         """What messages call this input at the position `sample`."""
@@ -118,7 +171,11 @@ class NodeRows:
         if not self.in_memory:
             return self
         return replace(
-            self, items=[np.array(self.field(sample)) for sample in range(len(self))], order=np.arange(len(self))
+            self,
+            items=[np.array(self.field(sample)) for sample in range(len(self))],
+            order=np.arange(len(self)),
+            index=self.sample_index,
+            inner_labels=tuple(self.inner_labels[place] for place in self.order) if self.inner_labels else (),
         )
 
     def _array(self, sample: int) -> Floats:

@@ -27,7 +27,10 @@ def sample_labels(data: Any, name: str, count: int, reference: Rows | None) -> A
         raise InputError(
             f"{name} has the shape {values.shape}, but one label for each of the {count} samples is needed."
         )
-    absent = np.array([item is None or (item != item) is not False for item in values.tolist()], bool)
+    # NumPy makes text of all items of a list that has some, even of a NaN.
+    if isinstance(data, list | tuple) and values.dtype.kind in "US":
+        values = np.array(data, object)
+    absent = np.array([_is_absent(item) for item in values.tolist()], bool)
     if (absent := absent | np.ma.getmaskarray(data if np.ma.isMA(data) else absent)).any():
         raise InputError(f"{name} has no label for sample {absent.argmax()}. Give every sample one.")
     values = plain_labels(values)
@@ -37,3 +40,8 @@ def sample_labels(data: Any, name: str, count: int, reference: Rows | None) -> A
     numbers = data.drop_attrs().copy(data=places) if hasattr(data, "dims") else type(data)(places, data.index)
     order = match_samples(reference, Layout.of(numbers, name).rows(numbers, name)).read(slice(None))
     return values[order[:, 0].astype(np.intp)]
+
+
+def _is_absent(item: Any) -> bool:
+    """None, NaN, NaT, or pandas' NA, which is neither equal to itself nor unequal."""
+    return item is None or not isinstance(same := item == item, bool | np.bool_) or not same

@@ -98,6 +98,9 @@ class FieldConformalizer(ScoringModel):
     ) -> Self:
         """Score samples that `fit` has not seen, in place of any earlier scores. They serve every confidence level.
 
+        At another resolution they must be new runs too: a fit sample on other nodes is not recognized, and voids the
+        guarantee.
+
         Args:
             y_true: The true fields.
             y_pred: The predictions.
@@ -196,7 +199,8 @@ class FieldConformalizer(ScoringModel):
             points: The nodes, if each sample has its own.
             groups: The run of each sample, by which a run longer than the calibrated ones is noticed.
             strata: The stratum of each sample, if the model was calibrated with strata.
-            steps: How far ahead in its run each sample lies. One beyond the calibration runs is refused.
+            steps: How far ahead in its run each sample lies. If the model was calibrated with `groups` and `steps`,
+                one beyond the calibration runs is refused.
             whole_group: For a model calibrated with `groups`: the probability is that all steps of a new run are in
                 their sets at once, and not that a random step is.
 

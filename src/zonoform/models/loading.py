@@ -1,5 +1,7 @@
 """Reading a saved model."""
 
+from typing import Any, TypeAlias
+
 from zonoform._types import FilePath
 from zonoform.io.model_file import read_model
 from zonoform.models.conformalizer import FieldConformalizer, restored
@@ -9,8 +11,11 @@ from zonoform.prediction.predictor import Predictor
 from zonoform.shapes.combined.intersection import resolve_method
 from zonoform.stored import from_state
 
+# With `OnlineConformalizer` in place of `Any`, type checkers would reject `load(path).conformalize(...)`.
+LoadedModel: TypeAlias = FieldConformalizer | Any
 
-def load(path: FilePath, *, functions: Functions | None = None) -> FieldConformalizer | OnlineConformalizer:
+
+def load(path: FilePath, *, functions: Functions | None = None) -> LoadedModel:
     """Read a saved model. No code in the file is ever run.
 
     Args:
@@ -18,7 +23,8 @@ def load(path: FilePath, *, functions: Functions | None = None) -> FieldConforma
         functions: Your own functions among the quantities, by name. No file holds code.
 
     Returns:
-        The model, of the class that saved it, which gives the sets that it gave.
+        The model, of the class that saved it, which gives the sets that it gave. A type checker takes it for a
+        `FieldConformalizer` until told `isinstance(model, OnlineConformalizer)`.
     """
     if "online" in (state := read_model(path)):
         return OnlineConformalizer._restored(path, state, functions)

@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
@@ -116,7 +116,7 @@ def samples_of(values: Sequence[Values], domain: Domain, like: Samples) -> Sampl
     for name, source in like.sources.items():
         arrays = [one[name] for one in values]
         if isinstance(source, NodeRows):
-            sources[name] = replace(source, items=arrays, order=np.arange(len(arrays)))
+            sources[name] = NodeRows(name, arrays, source.channels, np.arange(len(arrays)))
         else:
             sources[name] = Layout.of(stacked := np.stack(arrays), name).rows(stacked, name)
     labels = {"steps": np.concatenate([one["steps"] for one in values])} if "steps" in sources else {}

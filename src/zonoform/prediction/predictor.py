@@ -1,6 +1,7 @@
 """All that a model has learned, as one immutable value: a shape, and the calibrator of its scores."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -28,6 +29,7 @@ from zonoform.shapes.combined.declared_nonlinear import NonlinearShape
 from zonoform.shapes.combined.declared_statistics import FieldFunction, Statistic
 from zonoform.shapes.combined.ranged import Ranged
 from zonoform.shapes.enclosure import Matrix
+from zonoform.shapes.mesh_free.features import input_channels
 from zonoform.stored import from_state, to_state
 
 _ANY_MESH = "fit with method='mesh-free', whose shape can be calibrated on any nodes."
@@ -125,12 +127,20 @@ class Predictor:
             elif not self.shape.mesh_free:
                 remedy, shell = f"Pass data on the model's nodes, or {_ANY_MESH}", None
             raise InputError(f"This model has {difference}. Its threshold does not carry over.", remedy, shell=shell)
+        if "points" in data and self.domain.grid.points is None:
+            raise InputError(
+                "This model was fitted without points, so it cannot tell whether these are its nodes.",
+                "Leave points out, or fit again with them.",
+                shell="Leave out --points, or calibrate again with it.",
+            )
+        wanted = (self.shape.needs if needs is None else needs) | {*["y_true"] * truths}
         judged = self.novelty is not None and len(self.novelty.references) > 1 and "X" in data
+        if judged and needs is None and "X" not in wanted and not self.domain.own_nodes:
+            # No set depends on this X, so a fault in it is no reason to refuse. The predictions are still judged.
+            judged = _has_sound_inputs(self.domain, data, block_mb)
         # Any quantity may take its weights from an X for each node.
         judged |= isinstance(self.domain, MeshDomain) and self.domain.form.input_channels is not None and "X" in data
-        return self.domain.open(
-            data, (self.shape.needs if needs is None else needs) | {*["y_true"] * truths, *["X"] * judged}, block_mb
-        )
+        return self.domain.open(data, wanted | {*["X"] * judged}, block_mb)
 
     def for_calibration(self, data: SampleData, block_mb: float) -> "Predictor":
         """This predictor on the domain of `data`: with their labels or, if the shape allows it, on their nodes."""
@@ -145,6 +155,11 @@ class Predictor:
             raise InputError(
                 f"This model was fitted on {_channels(old)}, and these data have {_channels(new)}. Another resolution "
                 "needs the same channels, and points only if the fit had them."
+            )
+        if "X" in self.shape.needs and _inputs(new) != _inputs(old) and not _same_inputs(new, old):
+            raise InputError(
+                f"This model was fitted with an X of {_inputs(old)}, and these data have {_inputs(new)}. Give X in the "
+                "form that the fit had."
             )
         new = new.masked(new.open_all(data, block_mb), old.stand_ins is not None, learn=False)
         return replace(self, domain=new, novelty=self.novelty and self.novelty.on_any_grid())
@@ -237,6 +252,35 @@ def _fingerprints_state(use: str, fingerprints: Array) -> dict[str, Any]:
     """The first release knows the first column alone, and its files have no other."""
     whole, *truths = fingerprints.T.copy()
     return {f"{use}_prints": whole, f"{use}_truth_prints": truths}
+
+
+def _has_sound_inputs(domain: Domain, data: SampleData, block_mb: float) -> bool:
+    """Whether `X` is like that of the fit: in its shape and, if it is in memory, in having no stray gaps."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            rows = domain.open(data, frozenset(["X"]), block_mb).sources["X"]
+    except InputError:
+        return False
+    if not rows.in_memory or (grid := domain.input_grid) is None:
+        return True
+    size = max(1, int(block_mb * 2**17) // grid.all_cells)
+    blocks = (grid.select(rows.read(slice(start, start + size))) for start in range(0, len(rows), size))
+    return not any((~np.isfinite(block) if domain.stand_ins is None else np.isinf(block)).any() for block in blocks)
+
+
+def _inputs(domain: Domain) -> str:
+    """The form of `X`, in words."""
+    if isinstance(domain, MeshDomain) and domain.form.input_channels is not None:
+        return f"{math.prod(domain.form.input_channels)} values at each node"
+    assert domain.input_grid is not None
+    if not domain.own_nodes and (count := input_channels(domain.grid, domain.input_grid)):
+        return f"{count} values at each node"
+    return f"{domain.input_grid.all_cells} values for each sample"
+
+
+def _same_inputs(new: Domain, old: Domain) -> bool:
+    """Whether `X` belongs to the sample as it did, though its length may now be that of the field by chance."""
+    return new.input_grid is not None and _inputs(old) == f"{new.input_grid.all_cells} values for each sample"
 
 
 def _channels(domain: Domain) -> str:
