@@ -115,3 +115,18 @@ def test_a_saved_model_gives_the_same_sets(tmp_path):
     assert twin.describe() == model.describe()
     for whole in (False, True):
         np.testing.assert_array_equal(*(m.p_value(**data, whole_group=whole) for m in (model, twin)))
+
+
+def test_a_step_between_the_calibrated_ones_is_doubted():
+    data = rollouts([3] * 12)
+    model, new = calibrated({**data, "steps": 5 * data["steps"]}), data["y_pred"][:2]
+    assert "up to step 15" in model.predict_set(new, steps=[5, 15], whole_group=True).promise
+    with pytest.warns(zf.GuaranteeWarning, match="No calibration run has the step 7"):
+        model.predict_set(new, steps=[10, 7], whole_group=True)
+
+
+def test_runs_with_different_steps_promise_no_common_start():
+    data = rollouts([3] * 12)
+    model = calibrated({**data, "steps": np.where(data["steps"] == 3, 20, data["steps"] + data["groups"])})
+    promise = model.predict_set(data["y_pred"][:2], steps=[1.5, 20], whole_group=True).promise
+    assert promise.endswith("if its steps are chosen as those of the calibration runs were (from 1 to 20).")

@@ -31,12 +31,25 @@ class Horizon:
         """The number of samples of each run."""
         return np.bincount(self.runs)
 
+    @cached_property
+    def _shared_steps(self) -> Floats | None:
+        """The steps up to the end of the shortest run, if every run has them all."""
+        if self.steps is None or not len(self.steps):
+            return None
+        early = self.steps <= run_maxima(self.steps, self.runs).min()
+        distinct, places = np.unique(self.steps[early], return_inverse=True)
+        pairs = np.unique(self.runs[early] * len(distinct) + places)
+        return distinct if len(pairs) == len(distinct) * len(self.lengths) else None
+
     def reach(self) -> str:
         """For which runs a promise about all steps holds.
 
         A run's length is part of what must be exchangeable. Only a start that all runs have is covered whatever the
         lengths are, since its largest score is at most that of the whole run.
         """
+        if self.steps is not None and len(self.steps) and self._shared_steps is None:
+            span = f"{self.steps.min():g} to {self.steps.max():g}"
+            return f"if its steps are chosen as those of the calibration runs were (from {span})"
         ends = self.lengths if self.steps is None else run_maxima(self.steps, self.runs)
         first = f"over its first {ends.min():g} steps" if self.steps is None else f"up to step {ends.min():g}"
         if ends.min() == ends.max():
@@ -55,6 +68,7 @@ class Horizon:
         """Refuse `samples` beyond the horizon, and doubt runs that are longer than chance explains."""
         if not len(samples):
             return []
+        doubts = []
         if (steps := samples.label("steps")) is not None and self.steps is not None:
             first, last = self.steps.min(), self.steps.max()
             slack = _SAME_STEP * (last - first)
@@ -64,8 +78,20 @@ class Horizon:
                     f"{first:g} to {last:g}. Nothing is promised beyond them.",
                     _REMEDY,
                 )
-        if samples.label("groups") is None:
+            doubts = self._between(steps, slack)
+        return doubts + (self._check_lengths(level, samples) if samples.label("groups") is not None else [])
+
+    def _between(self, steps: Floats, slack: float) -> list[GuaranteeWarning]:
+        """A doubt if all calibration runs have the same steps, and some of `steps` lie between those."""
+        if (known := self._shared_steps) is None:
             return []
+        nearest = known[np.searchsorted(known, steps - slack).clip(max=len(known) - 1)]
+        if not (new := nearest > steps + slack).any():
+            return []
+        cause = f"No calibration run has the step {steps[new][0]:g}. The promise is for the steps that they all have."
+        return [GuaranteeWarning(cause, "Calibrate on runs that have every step that you predict.")]
+
+    def _check_lengths(self, level: Level, samples: Samples) -> list[GuaranteeWarning]:
         lengths, longest = np.bincount(samples.runs()), int(self.lengths.max())
         beyond = f"A run has {lengths.max()} samples, but the longest calibration run has {longest}."
         if lengths.max() > longest and level.whole_group:
