@@ -214,7 +214,7 @@ def read_meshes(
         raise InputError(f"like must be a result of read_meshes, got {type(like).__name__}.")
     fields = MeshFields(spec)
     if notify and len(fields) > 1:
-        from zonoform.io.formats.assemble import announce
+        from zonoform.io.formats.matches import announce
 
         announce(fields.names, True, notify)
     if notify and (unended := [path for path in fields.paths if _ends_in_a_number(path)]):

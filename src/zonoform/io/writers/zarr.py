@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 from zonoform._types import Array
-from zonoform.io.formats.lazy import pieces as boxes
+from zonoform.fields.sources import pieces as boxes
 from zonoform.io.writers.plan import Field, Piece, Plan
 
 _CHUNK_CELLS = 2**18
