@@ -118,3 +118,12 @@ def test_another_resolution_takes_inputs_of_the_same_form():
         with pytest.raises(zf.InputError, match=f"1 values at each node, and these data have {form}"):
             model.conformalize(truth[13:], prediction[13:], wrong[13:])
     assert model.conformalize(truth[13:], prediction[13:], prediction[13:] ** 2).describe()["cells"] == 24
+
+
+def test_labelled_strata_follow_labelled_truths_when_the_predictions_have_no_labels():
+    strata = pd.Series(["calm"] * 20 + ["wild"] * 20, np.arange(100, 140))
+    errors = np.random.default_rng(0).normal(size=(80, 3)) * np.tile(np.where(strata == "calm", 1, 100), 2)[:, None]
+    model = zf.FieldConformalizer("band").fit(errors[40:], np.zeros((40, 3)))
+    model.conformalize(pd.DataFrame(errors[:40], strata.index), np.zeros((40, 3)), strata=strata[::-1])
+    calm, wild = model.predict_set(np.zeros((2, 3)), strata=["calm", "wild"]).mean_width()
+    assert wild > 2 * calm

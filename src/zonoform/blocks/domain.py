@@ -103,7 +103,8 @@ class Domain:
         return sources
 
     def _samples(self, data: SampleData, sources: Mapping[str, Any], block_mb: float) -> Samples:
-        count, reference = len(sources["y_pred"]), None if self.own_nodes else sources["y_pred"]
+        count, known = len(sources["y_pred"]), [rows for rows in sources.values() if rows.labels is not None]
+        reference = None if self.own_nodes else next(iter(known), sources["y_pred"])
         labels = {name: sample_labels(data.given[name], name, count, reference) for name in LABELS & data.names}
         if "steps" in labels and not (labels["steps"].dtype.kind in "iuf" and np.isfinite(labels["steps"]).all()):
             raise InputError("steps must be finite numbers: how far ahead each sample lies, such as 1, 2, 3.")

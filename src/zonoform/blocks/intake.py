@@ -116,8 +116,8 @@ class Intake:
             )
         if self.stand_ins is None:
             raise InputError(
-                f"{name} is missing (NaN) {self._place(name, ~finite, rows, grid)}. Only cells that are missing in "
-                "every fit sample are left out as a mask.",
+                f"{name} is missing (NaN) {self._place(name, ~finite, rows, grid)}. On one grid, only cells that "
+                "are missing in every fit sample are left out as a mask.",
                 "Fill or remove the value, or fit with missing='skip' to score each sample on its observed cells.",
                 shell="Fill or remove the value, or calibrate with --missing skip to score the observed cells.",
             )

@@ -18,6 +18,8 @@ FALSE_ALARM = 2e-4
 _PLAIN = 0.15
 _FEWEST = 10
 _MOST = 512
+# Of large fields fewer are read.
+_MOST_VALUES, _FEWEST_READ = 2**24, 64
 _PROBES = 64
 
 
@@ -27,7 +29,7 @@ def dependence_doubts(samples: Samples) -> list[GuaranteeWarning]:
         return []
     from scipy.stats import rankdata
 
-    some = samples.subset(stretches(len(samples), _MOST))
+    some = samples.subset(stretches(len(samples), min(_MOST, max(_FEWEST_READ, _MOST_VALUES // samples.cells))))
     table = some.stack("Checking the order", partial(_summarize, fixed_grid=not samples.intake.own_nodes))
     # Strata may well come one after another: only the order within each is tested.
     strata = Labelling.of(some, "strata")

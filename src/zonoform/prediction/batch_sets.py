@@ -8,6 +8,7 @@ import numpy as np
 
 from zonoform._types import Bools, Floats
 from zonoform.blocks.batch import Batch
+from zonoform.blocks.tiles import tiles
 from zonoform.errors import InputError, TooLargeError
 from zonoform.memory import require_memory
 from zonoform.shapes.base import Bounds, Region, Shape, score_batch
@@ -49,13 +50,18 @@ class BatchSets:
         """The centre and the bounds of each cell. NaN where a prediction is missing, unless `stand_ins` will do."""
         prediction, known = self.batch.prediction, self.batch.query.known
         lower, upper = self.region.bounds(self.thresholds)
-        slack = self.slack((lower, upper), np.abs(prediction, dtype=float), 16)
         if known is not None and not stand_ins:
             prediction = np.where(known, prediction, np.nan)
-        center, lower, upper = prediction + self.region.core, prediction + (lower - slack), prediction + (upper + slack)
+        lower, upper = (np.broadcast_to(bound, prediction.shape) for bound in (lower, upper))
+        fields = prediction + self.region.core, np.empty(prediction.shape), np.empty(prediction.shape)
+        for tile in tiles(*prediction.shape):
+            slack = self.slack((lower[tile], upper[tile]), np.abs(prediction[tile], dtype=float), 16)
+            np.add(prediction[tile], lower[tile] - slack, out=fields[1][tile])
+            np.add(prediction[tile], upper[tile] + slack, out=fields[2][tile])
         if (ends := self.batch.query.value_range) is not None:
-            center, lower, upper = (np.clip(values, *ends) for values in (center, lower, upper))
-        return center, lower, upper
+            for values in fields:
+                np.clip(values, *ends, out=values)
+        return fields
 
     def zonotope(self, matrix: Matrix | None) -> tuple[Floats, Floats]:
         """The centre and the generators of a zonotope around the set of a batch of one, or around its image."""

@@ -103,8 +103,10 @@ class Auto(LearnedBand, tag="auto"):
                 tried = some_samples(unseen, TRIED_VALUES)
                 losses = finished(base, tried)[1]
             candidate, own = finished(network, tried)
-            if gain := _clear_gain(losses, own, tried, 0.5 / runs):
-                best, total = candidate, total + gain
+            # On a band, the network has shown its worth on all cells, which tell more than the worst of each sample.
+            proven = not alone and np.mean(own - losses) < standard_error(own - losses, tried.runs())
+            if proven or _clear_gain(losses, own, tried, 0.5 / runs):
+                best, total = candidate, total + float(np.mean(losses - own))
         if not total:
             return _chosen(best, "no band that adapts to the sample was clearly better on held-out fit samples")
         even = ", counting evenness," * self.even_coverage

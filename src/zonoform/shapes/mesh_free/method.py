@@ -25,6 +25,8 @@ _MOST_VALUES = 2**24
 _TRUSTS = (0.0, 0.5, 0.75, 1.0)
 # With this many runs, a first member that gains less than this on a band shows that no other is worth training.
 _FEW, _WORTHWHILE = 48, 0.008
+# Members are stopped on the samples that judge them. That makes a gain about this much too high, over the runs.
+_OPTIMISM = 0.3
 # Each member costs its own time in every prediction. One is enough for many runs of fields that are not small,
 # and all that large fields can afford.
 _PLENTY = 600
@@ -87,7 +89,9 @@ def fit_network(
         if base is not None and runs >= _FEW and not fold and _gain(members[0], held) < _WORTHWHILE:
             return base, samples
     network = Network(*map(np.concatenate, zip(*(member.weights for member in members), strict=True)))
-    trust = _trust(members, examples, folds, correct_center)
+    trust, gain = _trust(members, examples, folds, correct_center)
+    if base is not None and gain < _WORTHWHILE + _OPTIMISM / runs:
+        return base, samples
     shape = NetworkShape(features, standardizer, network, None if base is None else base.shape, trust)
 
     def place(batch: Batch) -> BandRegion:
@@ -103,12 +107,12 @@ def _gain(member: Network, held: Examples) -> float:
     return held_out_loss(0 * outputs, held) - held_out_loss(outputs, held)
 
 
-def _trust(members: list[Network], examples: Examples, folds: Indices, correct_center: bool) -> Floats:
-    """How much of the shift, the scale and the lean pays on the samples that each member has not seen."""
+def _trust(members: list[Network], examples: Examples, folds: Indices, correct_center: bool) -> tuple[Floats, float]:
+    """How much of the shift, the scale and the lean pays on samples that each member has not seen; and what it gains."""
     places = [np.flatnonzero(folds == fold) for fold in range(len(members))]
     outputs = np.hstack([member.outputs(examples.part(own).table) for member, own in zip(members, places, strict=True)])
     held, trust = examples.part(np.concatenate(places)), np.array([correct_center, 1, 1], np.float32)
     for output in range(not correct_center, 3):
         options = [np.where(np.arange(3) == output, np.float32(value), trust) for value in _TRUSTS]
         trust = options[first_best([held_out_loss(option[:, None] * outputs, held) for option in options], 1e-3)]
-    return trust
+    return trust, held_out_loss(0 * outputs, held) - held_out_loss(trust[:, None] * outputs, held)
