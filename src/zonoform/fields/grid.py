@@ -62,6 +62,10 @@ class Grid(Stored, tag="grid"):
         """The number of the variable of each cell in use."""
         return self.select(np.repeat(np.arange(len(self.shapes)), [math.prod(shape) for shape in self.shapes]))
 
+    def per_cell(self, values: Floats) -> Floats:
+        """Numbers for each channel, or already for each cell, as an array that broadcasts to the cells in use."""
+        return values if len(values) in (1, self.cells) else values[self.channels()]
+
     def spatial_axes(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The axes of a variable along which its cells lie apart: the long ones, or on a mesh those of the nodes."""
         if self.points is None:

@@ -57,7 +57,7 @@ class Finish(Stored, tag="finish"):
 
     def units(self, query: Query) -> Floats:
         """`unit` for each cell."""
-        return self.unit if len(self.unit) in (1, query.grid.cells) else self.unit[query.grid.channels()]
+        return query.grid.per_cell(self.unit)
 
     def size(self, region: BandRegion, query: Query) -> Floats:
         """The mean scale of each sample, in `unit`."""

@@ -103,8 +103,8 @@ class Auto(LearnedBand, tag="auto"):
                 tried = some_samples(unseen, TRIED_VALUES)
                 losses = finished(base, tried)[1]
             candidate, own = finished(network, tried)
-            # On a band, the network has shown its worth on all cells, which tell more than the worst of each sample.
-            proven = not alone and np.mean(own - losses) < standard_error(own - losses, tried.runs())
+            # On a band, the network has already shown its worth on all cells, so any gain will do.
+            proven = not alone and np.mean(losses - own) > _WORTHWHILE
             if proven or _clear_gain(losses, own, tried, 0.5 / runs):
                 best, total = candidate, total + float(np.mean(losses - own))
         if not total:

@@ -79,8 +79,7 @@ class CellFeatures(Stored, tag="cell-features"):
 
     def plain_band(self, grid: Grid) -> BandRegion:
         """The band of `bias` and `unit`, which a network that stands alone refines."""
-        channels = grid.channels() if len(self.unit) > 1 else np.zeros(1, np.intp)
-        return BandRegion(self.bias[channels][None], self.unit[channels][None])
+        return BandRegion(grid.per_cell(self.bias)[None], grid.per_cell(self.unit)[None])
 
     def _coarser(self, part: Part) -> float:
         """How much farther apart the nodes of the fit samples were."""

@@ -19,7 +19,7 @@ from zonoform.shapes.mesh_free.network import Network
 from zonoform.shapes.mesh_free.shape import NetworkShape
 from zonoform.shapes.mesh_free.slab_fit import LARGE, fit_slab_features, fit_slab_shape
 from zonoform.shapes.mesh_free.training import train
-from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, first_best, some_samples
+from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, first_best, some_samples, spaced
 
 _MOST_VALUES = 2**24
 _TRUSTS = (0.0, 0.5, 0.75, 1.0)
@@ -92,7 +92,10 @@ def fit_network(
     trust, gain = _trust(members, examples, folds, correct_center)
     if base is not None and gain < _WORTHWHILE + _OPTIMISM / runs:
         return base, samples
-    shape = NetworkShape(features, standardizer, network, None if base is None else base.shape, trust)
+    ceiling, usual = _limits(network, trust, examples)
+    shape = NetworkShape(
+        features, standardizer, network, None if base is None else base.shape, trust, ceiling * plain.unit, usual
+    )
 
     def place(batch: Batch) -> BandRegion:
         own = folds[np.searchsorted(rows, batch.rows)] % len(members)
@@ -102,13 +105,22 @@ def fit_network(
     return fitted, samples.subset(folds == 0) if single else samples
 
 
+def _limits(network: Network, trust: Floats, examples: Examples) -> tuple[float, float]:
+    """A scale, in units, that few fit samples reach in any cell; and the usual factor on the scale of the base."""
+    some = examples.part(spaced(len(examples), 200))
+    _, size, lean = (trust[:, None] * network.outputs(some.table)).reshape(3, len(some), -1)
+    scales = np.exp(size + np.abs(lean)) * some.costs
+    largest = (scales / np.where(some.weights > 0, some.weights, np.inf)).max(axis=1)
+    return 1.5 * float(np.quantile(largest, 0.9)), float(scales.sum() / (some.costs.sum() + 1e-30))
+
+
 def _gain(member: Network, held: Examples) -> float:
     outputs = member.outputs(held.table)
     return held_out_loss(0 * outputs, held) - held_out_loss(outputs, held)
 
 
 def _trust(members: list[Network], examples: Examples, folds: Indices, correct_center: bool) -> tuple[Floats, float]:
-    """How much of the shift, the scale and the lean pays on samples that each member has not seen; and what it gains."""
+    """How much of the shift, the scale and the lean pays on samples that each member has not seen; and the gain."""
     places = [np.flatnonzero(folds == fold) for fold in range(len(members))]
     outputs = np.hstack([member.outputs(examples.part(own).table) for member, own in zip(members, places, strict=True)])
     held, trust = examples.part(np.concatenate(places)), np.array([correct_center, 1, 1], np.float32)

@@ -23,6 +23,8 @@ class NetworkShape(Shape, tag="network-shape"):
     Attributes:
         base: The band that is refined. Without one, it is the channel's usual error.
         trust: `(3,)`: what the network's outputs are multiplied by.
+        ceiling: On a base, no scale exceeds both this, by channel or cell, and `gain` times the base's own. Rare
+            mixes of features would otherwise give absurd widths in a few cells.
     """
 
     features: CellFeatures
@@ -30,6 +32,8 @@ class NetworkShape(Shape, tag="network-shape"):
     network: Network
     base: Shape | None
     trust: Floats
+    ceiling: Floats
+    gain: float
 
     def place(self, query: Query) -> BandRegion:
         base = None if self.base is None else self.base.place(query)
@@ -50,9 +54,13 @@ class NetworkShape(Shape, tag="network-shape"):
             found[1] += np.log1p(excess) / 2
             for flat, values in zip(outputs, found, strict=True):
                 part.put(flat, values)
-        (shift, size, lean), base = grid.select(outputs), base or self.features.plain_band(grid)
-        scale, lean = np.exp(size) * base.scale, np.exp(lean)
-        return BandRegion(scale * shift + base.center, scale * lean, below=scale / lean)
+        (shift, size, lean), own = grid.select(outputs), base or self.features.plain_band(grid)
+        scale, lean = np.exp(size) * own.scale, np.exp(lean)
+        up, down = scale * lean, scale / lean
+        if base is not None:
+            most = np.maximum(grid.per_cell(self.ceiling), self.gain * base.scale)
+            scale, up, down = (np.minimum(side, most, out=side) for side in (scale, up, down))
+        return BandRegion(scale * shift + own.center, up, below=down)
 
     def describe(self) -> str:
         using = f", using {' and '.join(sorted(self.needs))}" if self.needs else ""
