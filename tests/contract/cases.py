@@ -19,9 +19,13 @@ class Data:
     prediction: np.ndarray
     X: np.ndarray | None = None
     scale: np.ndarray | None = None
+    steps: np.ndarray | None = None
+    # One mesh for all samples.
+    points: np.ndarray | None = None
 
     def __getitem__(self, rows):
-        return Data(*(None if array is None else array[rows] for array in vars(self).values()))
+        own = {name: array for name, array in vars(self).items() if array is not None and name != "points"}
+        return replace(self, **{name: array[rows] for name, array in own.items()})
 
     @property
     def pair(self):
@@ -29,7 +33,8 @@ class Data:
 
     @property
     def given(self):
-        return {"y_pred": self.prediction, "X": self.X, "scale": self.scale}
+        rare = {name: array for name in ("steps", "points") if (array := getattr(self, name)) is not None}
+        return {"y_pred": self.prediction, "X": self.X, "scale": self.scale, **rare}
 
 
 def fronts(count=190, cells=40, seed=0):
@@ -49,6 +54,18 @@ def noise(count=190, shape=(2, 3), seed=1):
     prediction = rng.normal(size=(count, *shape))
     truth = prediction + 0.1 * errors.reshape(prediction.shape)
     return Data(truth, prediction, rng.normal(size=(count, 2)), rng.uniform(1, 2, count))
+
+
+def fronts_on_a_mesh():
+    """The cells are nodes scattered across the front."""
+    across = np.random.default_rng(4).uniform(0, 0.2, 40)
+    return replace(fronts(), points=np.column_stack([np.linspace(0, 1, 40), across]))
+
+
+def fronts_at_lead_steps():
+    """Each sample is one step of a run of its own, and errors grow with the step."""
+    data, steps = fronts(), np.random.default_rng(5).integers(1, 4, 190)
+    return replace(data, truth=data.prediction + steps[:, None] * (data.truth - data.prediction), steps=steps)
 
 
 def needs_inputs(method):
@@ -100,6 +117,8 @@ CASES = {
     "box-tukey": Case(zf.RotatedBox(modes=3, depth="tukey")),
     "adaptive-inputs-scale": Case("adaptive", inputs=True, scale=True),
     "adaptive-uncorrected": Case(zf.Adaptive(correct_center=False)),
+    "auto-one-mesh": Case("auto", fronts_on_a_mesh),
+    "auto-uneven-steps": Case(zf.Auto(even_coverage=False), fronts_at_lead_steps),
     "intersection": Case("band+rotated-box", noise),
     "intersection-adaptive": Case("adaptive+ellipsoid"),
     "declared-auto": Case("auto", declared=True),
