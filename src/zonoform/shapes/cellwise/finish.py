@@ -28,8 +28,9 @@ _FLOORS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])
 _POWERS = np.array(
     [0, 0.025, -0.025, 0.05, -0.05, 0.075, 0.1, -0.1, 0.15, -0.15, 0.2, -0.2, 0.3, -0.3, 0.45, -0.45, -0.6, -0.8]
 )
-# In samples' worth of evidence, against a power other than 0.
-_PRIOR = 60
+# In samples' worth of evidence, against a power other than 0. It counts in full from this variance of the log sizes:
+# where sets are all about as wide, a power changes little, and it takes a larger one to even out their coverage.
+_PRIOR, _VARIED = 60, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,9 +156,8 @@ def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: 
 
     # With few samples the safer of two floors that do about as well is the higher.
     column = len(options) - 1 - first_best([loss(k, 0).mean() for k in range(len(options))][::-1], 0.3 / runs)
-    power = float(
-        _POWERS[first_best([loss(column, p, USUAL_LEVELS).mean() + _PRIOR * p**2 / runs for p in _POWERS], 1e-4)]
-    )
+    prior = _PRIOR / runs * min(1, logs.var() / _VARIED)
+    power = float(_POWERS[first_best([loss(column, p, USUAL_LEVELS).mean() + prior * p**2 for p in _POWERS], 1e-4)])
     finish = replace(options[column], power=power, sizes=(least, most))
     finished = replace(band, shape=FinishedShape(band.shape, finish), place=lambda b: finish.apply(place(b), b.query))
     return finished, loss(column, power)
