@@ -34,3 +34,10 @@ def test_fno(tmp_path):
     pytest.importorskip("neuralop")
     assert run("fno.py", samples=64, epochs=1, output=tmp_path)["coverage"] > 0.6
     assert (tmp_path / "fno.html").stat().st_size
+
+
+def test_plate_stress(tmp_path):
+    pytest.importorskip("skfem")
+    result = run("plate_stress.py", samples=40, output=tmp_path, resolution=24)
+    assert result["wrong"] <= 0.1 < 0.5 < result["decided"]
+    assert (tmp_path / "plate_stress.png").stat().st_size
