@@ -1,9 +1,13 @@
+from contextlib import nullcontext
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import zonoform as zf
+from zonoform.cli import resources
 
 DAYS = pd.date_range("2020-01-01", periods=70)
 
@@ -75,3 +79,48 @@ def test_a_stale_valid_range_can_be_ignored(cli, archive):
         cli(f"info stale.nc:u {flag} --json").json["arrays"][0]["missing"] for flag in ("", "--valid-range ignore")
     ]
     assert missing == [int((abs(archive[0]) > 1).sum()), 0]
+
+
+@pytest.fixture
+def seasonal(cli):
+    """Monthly observations, and forecasts of the month of the start and the next: right only if paired so."""
+    months, rng = pd.date_range("2000-01-01", periods=40, freq="MS"), np.random.default_rng(0)
+    observed = xr.DataArray(100 * rng.normal(size=40), {"time": months}, name="u")
+    values = observed.values[np.arange(36)[:, None] + [0, 1]] + 0.01 * rng.normal(size=(36, 2))
+    observed.to_netcdf("o.nc")
+    return observed, xr.DataArray(values, {"forecast_reference_time": months[:36], "forecastMonth": [1, 2]}, name="u")
+
+
+def test_forecast_month_1_is_the_month_of_the_start(cli, seasonal):
+    observed, forecast = seasonal
+    forecast.to_netcdf("f.nc")
+    assert "forecastMonth=1 is taken as lead=0" in cli("calibrate o.nc f.nc --method band -o m.zf").err
+    cli("predict m.zf f.nc -o b.nc")
+    upper = zf.read("b.nc:upper")
+    np.testing.assert_allclose(upper, forecast, atol=0.1)
+    np.testing.assert_array_equal(upper.valid_time[:, 0], forecast.forecast_reference_time)
+    paired = zf.pair_forecast(observed, forecast, select={"forecastMonth": 2})
+    np.testing.assert_array_equal(paired.y_true, observed[1:37])
+    # From a start later in the month, the first whole month is the next.
+    later = forecast.assign_coords(forecast_reference_time=forecast.forecast_reference_time - np.timedelta64(5, "D"))
+    np.testing.assert_allclose(zf.pair_forecast(observed, later).y_true, forecast, atol=0.1)
+
+
+def test_other_months_from_1_are_doubted_until_the_offset_is_given(cli, refused, seasonal):
+    observed, forecast = seasonal
+    forecast = forecast.rename(forecastMonth="lead").assign_coords(lead=("lead", [1, 2], {"units": "months"}))
+    forecast.to_netcdf("f.nc")
+    line = "calibrate o.nc f.nc --method band -o m.zf"
+    assert "give --lead-offset -1" in cli(line).err
+    assert "count months from 1" not in cli(f"{line} --lead-offset 0").err
+    assert "Warning" not in cli(f"{line} --lead-offset -1").err
+    assert "lead" in refused("predict m.zf f.nc -o b.nc")
+    np.testing.assert_allclose(zf.pair_forecast(observed, forecast, lead_offset=-1).y_true, forecast, atol=0.1)
+
+
+def test_a_spread_in_memory_is_named(archive, capsys, monkeypatch):
+    monkeypatch.setattr(resources, "_connected", lambda _: nullcontext(SimpleNamespace(nthreads=lambda: {"one": 1})))
+    monkeypatch.setattr(resources, "_check_workers", lambda *_: None)
+    monkeypatch.setattr(resources, "_chunked", lambda array, _: array)
+    with resources.Resources(scheduler="stand-in").placing({"scale": archive[1].std("member")}, {"scale": None}):
+        assert "The spread of the members cannot be read in parts" in capsys.readouterr().err

@@ -119,7 +119,9 @@ def test_compare(cli, fields):
 
 
 def test_info(cli, model):
-    assert cli("info m.zf --json").json == model.describe()
+    assert cli("info m.zf --json").json == model.describe() | {
+        "promise": "The whole field is in its set with probability at least 90%."
+    }
     arrays = {array["name"]: array for array in cli("info labelled.nc --json").json["arrays"]}
     assert (arrays["truth"]["shape"], arrays["truth"]["units"], arrays["lat"]["role"]) == ([200, 4, 6], "K", "labels")
     np.save("gaps.npy", [[1, np.nan, np.nan]])
@@ -128,4 +130,6 @@ def test_info(cli, model):
 
 def test_samples_needed(cli):
     assert cli("samples-needed --confidence 0.99").out == "99\n"
-    assert cli("samples-needed --reliability 0.95 --excess 0.02 --json").json["calibration_samples"] == 549
+    assert cli("samples-needed --reliability 0.95 --excess 0.02 --json").json[
+        "calibration_samples"
+    ] == zf.samples_needed(0.9, 0.95, 0.02)

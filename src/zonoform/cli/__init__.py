@@ -1,6 +1,7 @@
 """The command line. It parses, calls the library and prints.
 
-Every module here imports NumPy and the library inside its functions, so that `--help` answers at once.
+The commands, and the modules that they import, load NumPy and the library inside their functions, so that `--help`
+answers at once.
 """
 
 import sys

@@ -9,7 +9,6 @@ import numpy as np
 
 from zonoform._types import Array
 from zonoform.cli.console import note
-from zonoform.cli.data import Data
 from zonoform.cli.label_files import read_labels
 from zonoform.cli.labelled import FILE, PLACE, sample_count, sample_dim
 from zonoform.cli.messages import Refusal
@@ -17,6 +16,7 @@ from zonoform.cli.models import point_dimensions
 from zonoform.cli.reading import Reading, is_table
 from zonoform.cli.reading_options import Positional
 from zonoform.cli.sample_labels import Chosen
+from zonoform.cli.samples import Data
 from zonoform.fields.description import COLUMN
 from zonoform.fields.roles import MATCHED_NAME
 from zonoform.io.files import read
@@ -33,30 +33,30 @@ def read_from_arrays(
     """The samples of `specs`, with the `labels` and `points` that these texts name."""
     if meshes := [role for role, spec in specs.items() if is_mesh_spec(spec)]:
         raise Refusal(f"--{meshes[0]} is in mesh files, and the prediction is not. Save both in the same way.")
-    arrays = reading.opened(specs, model, marked=bool(labels or points))
-    marked, others, faces = arrays["prediction"], {}, None
-    arrays = {role: _unmarked(array) for role, array in arrays.items()}
-    template, spec = arrays["prediction"], str(specs["prediction"])
-    if labels or points:
-        chosen = _chosen(marked, spec, reading)
-        options = partial(_table_options, reading, specs)
-        others = {role: _like(template, chosen.labels(role, text, options)) for role, text in labels.items()}
-    if points is not None:
-        others["points"], faces = read_points(points, point_dimensions(model))
-        if others["points"].ndim == 3:
-            others["points"] = others["points"][chosen.rows(None, len(others["points"]), points)]
-    elif model is not None and model.describe()["own_nodes"]:
+    if points is None and model is not None and model.describe()["own_nodes"]:
         raise Refusal("This model takes each sample with its nodes. Give mesh files, or arrays with --points FILE.")
-    return Data(
-        specs, reading.paired(arrays, learning=model is None), template, sample_count(template), others, None, faces
-    )
+    if points is not None and model is not None and point_dimensions(model) is None:
+        note("This model does not use --points.")
+        points = None
+    arrays = reading.opened(specs, model, marked=bool(labels or points))
+    marked, others, nodes, places = arrays["prediction"], {}, None, None
+    arrays = {role: _unmarked(array) for role, array in arrays.items()}
+    template, paired = arrays["prediction"], reading.paired(arrays, learning=model is None)
+    if labels or points:
+        chosen = _chosen(marked, str(specs["prediction"]), reading)
+        options, places = partial(_table_options, reading, specs), chosen.places
+        others = {role: _like(template, chosen.labels(role, text, options)) for role, text in labels.items()}
+    if points:
+        located, nodes = read_points(points, point_dimensions(model))
+        others["points"] = located[chosen.rows(None, len(located), points)] if located.ndim == 3 else located
+    return Data(specs, paired, template, sample_count(template), others, None, nodes, places)
 
 
-def read_points(spec: str, dimensions: int | None) -> tuple[Array, Any]:
-    """The points of --points; and for a mesh file, what gives its triangles."""
+def read_points(spec: str, dimensions: int | None) -> tuple[Array, Nodes | None]:
+    """The points of --points, and their mesh if they come from one."""
     if is_mesh_spec(spec):
         nodes = Nodes.read(spec)
-        return flattened(nodes.points, dimensions), nodes.surface
+        return flattened(nodes.points, dimensions), nodes
     found = read(spec, notify=note)
     if not hasattr(found, "data_vars"):
         return np.asarray(found.values), None
@@ -109,7 +109,8 @@ def _chosen(marked: Any, spec: str, reading: Reading) -> Chosen:
         if not is_table(spec) or name not in _columns(found.paths[0], reading):
             return None
         file = found.pattern or str(found.paths[0])
-        values = read_labels(f"{file}:{name}", _table_options(reading, {"prediction": spec}, spec), ignore).values
+        options = _table_options(reading, {"prediction": spec}, spec)
+        values = read_labels(f"{file}:{name}", options, ignore, total).values
         if len(values) != total:
             raise Refusal(f"The column {name!r} has {len(values):,} rows for {total:,} samples. Give each sample one.")
         return np.asarray(values[places])

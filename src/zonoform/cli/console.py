@@ -86,7 +86,8 @@ def show_json(result: object) -> None:
 
 def percent(share: float) -> str:
     """A measured share, with as many digits as keep it apart from 100%."""
-    return f"{share:.1%}" if share == 1 or share < 0.9995 else f"{100 * share:.7g}%"
+    digits = 1 if share >= 1 else next((n for n in range(1, 14) if round(100 * share, n) < 100), 14)
+    return f"{share:.{digits}%}"
 
 
 def figure(value: float | None) -> str:

@@ -1,61 +1,25 @@
-"""All that a command has read about its samples, and the one way from its arguments to that."""
+"""The one way from the arguments of a command to its samples."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from zonoform.cli.messages import Refusal, about_files
-from zonoform.cli.options import Companions, by_keyword
+from zonoform.cli.options import Companions
+from zonoform.cli.reading import Reading
 
 if TYPE_CHECKING:
-    from zonoform.cli.meshes import Meshes
-    from zonoform.cli.reading import Reading
-    from zonoform.cli.resources import Resources
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """The samples of one command.
-
-    Attributes:
-        arrays: By role: labelled arrays, or sequences of fields that each have their own nodes.
-        template: The predictions with all their labels, for the output. None if each has its own nodes.
-        others: The library's further arguments: points, groups, strata, steps and time.
-        meshes: The mesh files, if the fields are from such.
-        faces: Gives the triangles of the one mesh of all samples, if it came from a mesh file.
-    """
-
-    specs: Mapping[str, str | None]
-    arrays: Mapping[str, Any]
-    template: Any
-    count: int
-    others: Mapping[str, Any] = field(default_factory=dict)
-    meshes: "Meshes | None" = None
-    faces: Any = None
-
-    def keywords(self) -> dict[str, Any]:
-        """As the library's arguments."""
-        return by_keyword(self.arrays) | dict(self.others)
-
-    @contextmanager
-    def placed(self, resources: "Resources") -> Iterator[dict[str, Any]]:
-        """The library's arguments, for work in this process or on the cluster."""
-        if self.meshes is not None and resources.scheduler is not None:
-            raise Refusal("Mesh files are read here, one at a time, and not on a cluster. Leave out --scheduler.")
-        with resources.placing(self.arrays, self.specs) as arrays:
-            yield by_keyword(arrays) | dict(self.others)
+    from zonoform.cli.samples import Data
 
 
 def read_data(
     specs: Mapping[str, str | None],
     companions: Companions,
-    reading: "Reading",
+    reading: Reading,
     model: Any = None,
     *,
     time: str | None = None,
     one_mesh: bool | None = None,
-) -> Data:
+) -> "Data":
     """The samples of `specs`, ready for `model` or to learn one from.
 
     `one_mesh` says whether mesh files must all have the same nodes. By default they must if the model has one mesh.

@@ -48,6 +48,21 @@ def with_mark(array: Any, name: str, numbers: Any) -> Any:
     return with_coordinates(array, {name: (sample_dim(array), list(numbers), {"total": sample_count(array)})})
 
 
+def with_sample_axis(data: Any, field: set[str] | None) -> Any:
+    """One day's file as one sample: it has a single date and, if that is known, just the axes of the `field`."""
+    from zonoform.fields.roles import TIME, VALID, meaning
+    from zonoform.fields.times import holds_dates, lead_of, with_role
+
+    dates = [key for key in (*with_role(data, TIME), *with_role(data, VALID)) if holds_dates(data[key].variable)]
+    if not dates or any(data[key].ndim for key in dates) or lead_of(data) is not None:
+        return data
+    if field is not None and {meaning(str(dim)) for dim in data.dims} != set(map(meaning, field)):
+        return data
+    sample = data.expand_dims(dates[0])
+    sample.encoding = data.encoding
+    return sample
+
+
 def without_cell_labels(data: Any) -> Any:
     """`data` with made-up names for the axes of its field, and no coordinates or units. It stays lazy."""
     samples = sample_dim(data)

@@ -1,7 +1,6 @@
 """Samples from mesh files, one a file, with what comes with them in the meshes or in a table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,58 +9,23 @@ import numpy as np
 from zonoform._types import Array
 from zonoform.cli.arrays import read_points
 from zonoform.cli.console import note, tell
-from zonoform.cli.data import Data
 from zonoform.cli.labelled import chosen_range, sample_count, sample_dim
 from zonoform.cli.messages import Refusal, flag
-from zonoform.cli.models import point_dimensions
+from zonoform.cli.models import model_points, point_dimensions
 from zonoform.cli.reading import Reading, is_table
 from zonoform.cli.reading_options import FOR_TABLES
-from zonoform.cli.sample_labels import Chosen, is_file
+from zonoform.cli.sample_labels import Chosen
+from zonoform.cli.samples import Data, Meshes
 from zonoform.errors import InputError
 from zonoform.io.files import read
-from zonoform.io.formats.spec import locate
-from zonoform.io.meshes.fields import MeshFields, read_meshes, source_mesh, source_spec
+from zonoform.io.meshes.fields import MeshFields, read_meshes, source_mesh
 from zonoform.io.meshes.loading import is_mesh_spec
-from zonoform.io.meshes.nodes import FlattenedPoints, flattened
+from zonoform.io.meshes.nodes import FlattenedPoints, Nodes, flattened
 from zonoform.io.meshes.pairing import check_same_nodes
 from zonoform.io.tables.options import TableOptions
 
 _NOT_FOR_MESHES = ["select", "sample_axis", "by_position", "valid_range", "fill_absent_chunks", "rows_per_sample"]
 _NOT_FOR_MESHES += ["start_axis", "lead_axis", "member_axis", "lead_unit", "lead_offset"]
-
-
-@dataclass(frozen=True, eq=False)
-class Meshes:
-    """The mesh files of a command.
-
-    Attributes:
-        whole: All predictions, of which --samples has `taken` some.
-        channels: The channels of each array of the field, by the names in the truth and in the prediction.
-        columns: The same for --inputs, if those are at the nodes.
-        shared: The shape of a field, if all samples have one mesh.
-    """
-
-    whole: MeshFields
-    taken: slice
-    channels: Mapping[str, range]
-    columns: Mapping[str, range]
-    shared: tuple[int, ...] | None
-
-    @property
-    def predictions(self) -> MeshFields:
-        return self.whole[self.taken]
-
-    def field(self, text: str) -> Any:
-        """Weights or a limit: `FILES:NAME`, or an array of the predictions' files. Of one mesh, that of the first."""
-        if not is_file(text) and ":" not in text:
-            found = locate(source_spec(self.whole))
-            text = f"{found.pattern or found.paths[0]}:{text}"
-        if self.shared is None:
-            return read_meshes(text, like=self.whole)[self.taken]
-        first, *others = read_meshes(text)
-        if not all(np.array_equal(first, other, equal_nan=True) for other in others):
-            raise Refusal(f"{text} differs between its files, and samples on one mesh share it. Name one file.")
-        return first
 
 
 def read_from_meshes(
@@ -95,20 +59,23 @@ def read_from_meshes(
         name: part for role in ("truth", "prediction") if role in fields for name, part in _places(fields[role])
     }
     columns = dict(_places(fields["inputs"])) if "inputs" in fields else {}
-    dimensions, arrays, template, faces = point_dimensions(model), dict[str, Any](fields), None, None
+    dimensions, arrays, template, mesh = point_dimensions(model), dict[str, Any](fields), None, None
     if one_mesh is None:
         one_mesh = model is not None and not model.describe()["own_nodes"]
     if one_mesh or points is not None:
-        nodes = predictions.points[0] if points is None else read_points(points, None)[0]
-        arrays = _stacked(fields, nodes, predictions.names[0] if points is None else points)
-        template, faces = _template(arrays["prediction"], predictions), partial(predictions.surface, 0)
+        mesh = Nodes.of(predictions)
+        nodes, title = (mesh.points, predictions.names[0]) if points is None else (read_points(points, None)[0], points)
+        if points is None and dimensions is not None:
+            nodes, title = model_points(model), "The model's mesh"
+        arrays = _stacked(fields, nodes, title)
+        template = _template(arrays["prediction"], predictions)
         if model is None or dimensions is not None:
             others["points"] = flattened(np.reshape(nodes, (len(nodes), -1)), dimensions)
     else:
         located = predictions.points
         others["points"] = located if dimensions in (None, 3) else FlattenedPoints(located, int(dimensions or 3))
     meshes = Meshes(whole, taken, channels, columns, None if template is None else template.shape[1:])
-    return Data(specs, arrays | rows, template, len(places), others, meshes, faces)
+    return Data(specs, arrays | rows, template, len(places), others, meshes, mesh)
 
 
 def _range(reading: Reading, specs: Mapping[str, str | None]) -> slice:

@@ -96,10 +96,13 @@ def needed(facts: Mapping[str, Any]) -> list[str]:
     return [role for name, role in _NEEDS.items() if name in facts["needs"] or (name == "strata" and facts["strata"])]
 
 
+def model_points(model: Any) -> Any:
+    """The points of `model`, if there is one and it has any. Where each sample has its own, one stands for them."""
+    return None if model is None else model._fitted("load").domain.grid.points
+
+
 def point_dimensions(model: Any) -> int | None:
-    """Those of the points of `model`, if there is one and it has any."""
-    points = None if model is None else model._fitted("load").domain.grid.points
-    return None if points is None else int(points.shape[1])
+    return None if (points := model_points(model)) is None else int(points.shape[1])
 
 
 def show_model(model: Any, as_json: bool, confidence: float = 0.9, reliability: float | None = None) -> None:
@@ -132,11 +135,10 @@ def highest_confidence(count: int) -> str:
 
 def draws(facts: Mapping[str, Any]) -> tuple[int, str]:
     """How many calibration samples or runs the confidence rests on, and what they are."""
-    unit = "calibration runs" if facts["calibration_runs"] else "calibration samples"
-    if facts["strata"]:
-        name = min(facts["strata"], key=facts["strata"].get)
-        return facts["strata"][name], f"{unit} in the stratum {name!r}"
-    return facts["calibration_runs"] or facts["calibration_samples"], unit
+    name = min(facts["strata"], key=facts["strata"].get) if facts["strata"] else None
+    count = facts["calibration_runs"] or facts["calibration_samples"] if name is None else facts["strata"][name]
+    unit = f"calibration {'run' if facts['calibration_runs'] else 'sample'}{'s' * (count != 1)}"
+    return count, unit if name is None else f"{unit} in the stratum {name!r}"
 
 
 def promises(model: Any, confidence: float = 0.9, reliability: float | None = None) -> dict[str, str | None]:
@@ -207,12 +209,10 @@ def _field(facts: Mapping[str, Any]) -> str:
 def _range(given: Any) -> str:
     if isinstance(given, Mapping):
         return ", ".join(f"{name}: {text}" for name, pair in given.items() if (text := _range(pair)))
+    if any(isinstance(end, list) for end in given or ()):
+        return "one for each channel or cell"
     ends = zip(("at least", "at most"), given or (None, None), strict=True)
-    return " and ".join(
-        f"{word} {'a value for each channel or cell' if isinstance(end, list) else f'{end:g}'}"
-        for word, end in ends
-        if end is not None
-    )
+    return " and ".join(f"{word} {end:g}" for word, end in ends if end is not None)
 
 
 def _variable(variable: Mapping[str, Any]) -> str:

@@ -1,13 +1,16 @@
 """What `predict` finds about each sample beside its set, and where it writes both."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from zonoform.cli.console import note
-from zonoform.cli.data import Data
+from zonoform.cli.labelled import variables
 from zonoform.cli.messages import Refusal, about_files
+
+if TYPE_CHECKING:
+    from zonoform.cli.samples import Data
 
 _BOUNDS = ("center", "lower", "upper")
 
@@ -40,7 +43,7 @@ class Destination:
 
         return is_mesh_spec(self.path)
 
-    def check(self, data: Data | None = None) -> None:
+    def check(self, data: "Data | None" = None) -> None:
         """Refuse what can be told to fail: from the name alone, and again when the `data` are open."""
         from zonoform.io.output import check_destination
 
@@ -55,35 +58,59 @@ class Destination:
             elif data is not None:
                 from zonoform.io.meshes.writing import mesh_destinations
 
-                if data.meshes is None:
-                    raise Refusal(
-                        f"{self.path} names mesh files, which are written for predictions that come in mesh files. "
-                        "Write .npz, .nc or another format of arrays."
-                    )
-                mesh_destinations(self.path, data.meshes.predictions, self.protect)
+                mesh_destinations(self.path, self._meshes(data), self.protect)
 
-    def at_nodes(self, images: Mapping[str, Any], data: Data) -> dict[str, Any]:
+    def _meshes(self, data: "Data") -> Any:
+        """The mesh of each sample."""
+        from zonoform.io.meshes.nodes import SharedMesh
+
+        if data.meshes is not None:
+            return data.meshes.predictions
+        if data.nodes is None or data.places is None:
+            raise Refusal(
+                f"{self.path} names mesh files, and there is no mesh to write. Give a mesh file as --points to a model "
+                "that was calibrated with points, or write .npz, .nc or another format of arrays."
+            )
+        arrays, count = variables(data.template), len(data.nodes.points)
+        if any(array.ndim > 3 or array.shape[1:2] != (count,) or array.dtype.kind == "c" for array in arrays):
+            raise Refusal(
+                f"A mesh file holds real fields of the shape ({count}) or ({count}, channels), and the prediction has "
+                f"{arrays[0].shape[1:]}. Write .npz, .nc or another format of arrays."
+            )
+        return SharedMesh(data.nodes, data.places, {str(a.name): a[0].size // count for a in arrays})
+
+    def at_nodes(self, images: Mapping[str, Any], data: "Data") -> dict[str, Any]:
         """Those of the quantities' `images` that have a value at each node, and so become arrays of the meshes."""
         import numpy as np
 
-        if not self.takes_meshes or data.meshes is None:
+        if not self.takes_meshes:
             return {}
-        nodes = (len(data.meshes.predictions[0]),)
+        nodes = (len(self._meshes(data).points[0]),)
         return {name: image for name, image in images.items() if np.shape(image[:1].lower[0]) == nodes}
 
-    def write(self, data: Data, sets: Any, region: Any, at_nodes: Mapping[str, Any], **notes: Any) -> None:
+    def write(self, data: "Data", sets: Any, region: Any, at_nodes: Mapping[str, Any], **notes: Any) -> None:
         """Write the bounds, any exceedance `region`, and the `attrs` and `extras` among `notes`."""
         from zonoform.io.output import write_bounds
 
         blocks, notes = _blocks(sets, region, at_nodes), notes | {"confidence_level": sets.confidence_level}
-        if data.meshes is None or not self.takes_meshes:
+        if not self.takes_meshes:
             write_bounds(self.path, data.template, blocks, protect=self.protect, regions=region is not None, **notes)
             note(f"Wrote {self.path}.")
             return
         from zonoform.io.meshes.writing import write_meshes
 
-        files = write_meshes(self.path, data.meshes.predictions, blocks, protect=self.protect, notify=note, **notes)
+        meshes = self._meshes(data)
+        joined = ({name: _as_channels(values, meshes.arrays) for name, values in block.items()} for block in blocks)
+        files = write_meshes(self.path, meshes, joined, protect=self.protect, notify=note, **notes)
         note(f"Wrote {files[0]}." if len(files) == 1 else f"Wrote {len(files):,} meshes, {files[0]} to {files[-1]}.")
+
+
+def _as_channels(values: Any, names: Iterable[str]) -> Any:
+    import numpy as np
+
+    if not isinstance(values, Mapping):
+        return values
+    return np.concatenate([np.atleast_3d(values[name]) for name in names], axis=2)
 
 
 def _blocks(sets: Any, region: Any, at_nodes: Mapping[str, Any]) -> Iterator[dict[str, Any]]:

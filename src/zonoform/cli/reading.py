@@ -17,6 +17,7 @@ from zonoform.cli.labelled import (
     take_range,
     variables,
     with_mark,
+    with_sample_axis,
     without_cell_labels,
 )
 from zonoform.cli.messages import Refusal, about_files, flag, reworded
@@ -72,6 +73,8 @@ class Reading(Forecast, Dialect, Choice):
         field = {dim for v in model.describe()["variables"] for dim in v["dims"] or ()} if model else set()
         for role, spec in files.items():
             array = opening(spec, **settings[role])
+            if model is not None and "sample_axis" not in settings[role]:
+                array = with_sample_axis(array, None if role == "inputs" else field)
             if (axis := _other_sample_dim(array, role, field, arrays)) is not None:
                 if "sample_axis" in settings[role]:
                     raise Refusal(f"The samples of {spec} lie along {axis!r}. Give that as its --sample-axis.")

@@ -54,7 +54,7 @@ class Chosen:
             values = values.astype(np.int64)
         if role in ("groups", "strata") and len(values) > 1:
             names = list(dict.fromkeys(values.tolist()))
-            noun = "runs" if role == "groups" else "strata"
+            noun = (("run", "runs") if role == "groups" else ("stratum", "strata"))[len(names) > 1]
             note(f"--{role} {text} gives {len(names):,} {noun}: {listing(names, most=5)}.")
         return values
 
@@ -115,7 +115,7 @@ class Chosen:
                 "FILE:NAME, a coordinate or column, a part of a date as in time.month, file, folder, or all=VALUE."
             )
         spec = name if part in _PARTS and ":" in name else text
-        found: LabelFile = read_labels(spec, options(spec), note)
+        found: LabelFile = read_labels(spec, options(spec), note, self.total)
         values = found.values[self.rows(found.index, len(found.values), spec)]
         return values if spec == text else _part_of_dates(values, part, text)
 

@@ -11,8 +11,7 @@ from zonoform.cli.messages import Refusal, about_files
 from zonoform.cli.reading import is_table
 
 if TYPE_CHECKING:
-    from zonoform.cli.data import Data
-    from zonoform.cli.meshes import Meshes
+    from zonoform.cli.samples import Data, Meshes
 
 ValueRanges = Annotated[
     list[str] | None,

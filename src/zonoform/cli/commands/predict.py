@@ -22,8 +22,6 @@ from zonoform.cli.resources import Resources
 from zonoform.cli.vocabulary import Vocabulary
 
 _VERDICTS = ("within", "beyond", "undecided")
-# The summary counts the samples whose `input_p_value` is at most this.
-_UNUSUAL = 0.05
 
 
 def _limit(side: str, most: str) -> Any:
@@ -157,8 +155,8 @@ def _show(summary: Mapping[str, Any]) -> None:
     lines = [("Promise", summary["promise"]), ("Exceedance", summary.get("exceedance_promise"))]
     lines += [("Samples", f"{summary['samples']:,}"), ("Quantities", ", ".join(summary["quantities"]))]
     if (p_values := summary["input_p_value"]) is not None:
-        unusual = f"{(p_values <= _UNUSUAL).sum():,} at or below {_UNUSUAL}, the least {p_values.min():.3g}"
-        lines.append(("input_p_value", f"{unusual}; small where a sample is unlike those calibrated on"))
+        least = f"{p_values.min():.3g} at the least, in sample {p_values.argmin()}"
+        lines.append(("input_p_value", f"{least}; it is small where a sample is unlike those calibrated on"))
     for name, found in summary["verdicts"].items():
         counts = Counter(found.tolist())
         lines.append((name, ", ".join(f"{counts[verdict]:,} {verdict}" for verdict in _VERDICTS)))

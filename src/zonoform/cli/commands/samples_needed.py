@@ -27,4 +27,10 @@ def samples_needed(
         show_json({**promise, "calibration_samples": count})
     else:
         say(str(count))
-    note(f"Samples to fit on come on top: calibrate splits in half by default, so give it at least {2 * count:,}.")
+    if excess is None:
+        note(
+            "Samples to fit on come on top, and make the sets narrower. Given the same options, calibrate keeps "
+            f"enough for the promise, and splits about in half from {2 * count:,} samples on."
+        )
+    else:
+        note(f"Samples to fit on come on top: give calibrate at least {2 * count:,}, with --calibration-fraction 0.5.")

@@ -1,12 +1,13 @@
 """The positions in a mesh file, whether or not it holds arrays."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from zonoform._types import FilePath, Floats
 from zonoform.errors import InputError
 from zonoform.io.formats.spec import listing, locate
+from zonoform.io.meshes.fields import MeshFields
 from zonoform.io.meshes.loading import MeshFile, load
 from zonoform.io.meshes.selection import LOCATIONS, Selection, array_names, mesh_of, positions_of, select
 from zonoform.io.meshes.surface import Surface, surface_of
@@ -37,6 +38,11 @@ class Nodes:
             )
         return cls(file, Selection(block or next(iter(file.blocks)), "cell" if word == "cells" else "point", (), ()))
 
+    @classmethod
+    def of(cls, fields: MeshFields) -> "Nodes":
+        """The mesh of the first of `fields`."""
+        return cls(*fields._open(0))
+
     @property
     def points(self) -> Floats:
         """`(nodes, 3)`."""
@@ -45,6 +51,24 @@ class Nodes:
     def surface(self) -> Surface:
         """The triangles that show it."""
         return surface_of(mesh_of(self.file, self.chosen.block), self.chosen.location)
+
+
+class SharedMesh(MeshFields):
+    """One mesh in the place of a file for each sample, for `write_meshes`: `plate.vtu` gives `plate_0.vtu` and so on.
+
+    Args:
+        nodes: The mesh.
+        numbers: Those of the samples.
+        arrays: The variables that make the channels, each with its number of components.
+    """
+
+    def __init__(self, nodes: Nodes, numbers: Iterable[int], arrays: Mapping[str, int]) -> None:
+        path, self._file = nodes.file.path, nodes.file
+        self.paths, self._spec = tuple(path.with_stem(f"{path.stem}_{number}") for number in numbers), str(path)
+        self._chosen = replace(nodes.chosen, arrays=tuple(arrays), components=tuple(arrays.values()))
+
+    def _open(self, index: int) -> tuple[MeshFile, Selection]:
+        return self._file, self._chosen
 
 
 def flattened(points: Floats, dimensions: int | None) -> Floats:
