@@ -51,7 +51,9 @@ def read_from_meshes(
     known = list(source_mesh(predictions, 0).field_data)
     chosen = Chosen(places, len(whole), None, lambda: predictions.paths, own, known, whole.paths)
     dialect = {name: value for name, value in reading.settings("").items() if name in FOR_TABLES and name != "columns"}
-    others = {role: chosen.labels(role, text, lambda _: TableOptions(**dialect)) for role, text in labels.items()}
+    others: dict[str, Any] = {
+        role: chosen.labels(role, text, lambda _: TableOptions(**dialect)) for role, text in labels.items()
+    }
     rows = {r: _rows(spec, r, reading, chosen) for r, spec in specs.items() if spec is not None and r not in wholes}
     if model is not None and "scale" in model.describe()["needs"] and specs.get("scale") is None:
         raise Refusal("This model was calibrated with --scale, so every sample needs it. Give --scale FILE.")
@@ -69,8 +71,7 @@ def read_from_meshes(
             nodes, title = model_points(model), "The model's mesh"
         arrays = _stacked(fields, nodes, title)
         template = _template(arrays["prediction"], predictions)
-        if model is None or dimensions is not None:
-            others["points"] = flattened(np.reshape(nodes, (len(nodes), -1)), dimensions)
+        others["points"] = flattened(np.reshape(nodes, (len(nodes), -1)), dimensions)
     else:
         located = predictions.points
         others["points"] = located if dimensions in (None, 3) else FlattenedPoints(located, int(dimensions or 3))

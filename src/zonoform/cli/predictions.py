@@ -68,8 +68,8 @@ class Destination:
             return data.meshes.predictions
         if data.nodes is None or data.places is None:
             raise Refusal(
-                f"{self.path} names mesh files, and there is no mesh to write. Give a mesh file as --points to a model "
-                "that was calibrated with points, or write .npz, .nc or another format of arrays."
+                f"{self.path} names mesh files, and there is no mesh to write. Give a mesh file as --points, or write "
+                ".npz, .nc or another format of arrays."
             )
         arrays, count = variables(data.template), len(data.nodes.points)
         if any(array.ndim > 3 or array.shape[1:2] != (count,) or array.dtype.kind == "c" for array in arrays):

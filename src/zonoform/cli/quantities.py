@@ -143,7 +143,7 @@ def _subjects(variable: str | None, settings: dict[str, str], words: Vocabulary)
         yield variable, {}
     else:
         # The truth's names come first, and each stands for the prediction's of the same channels.
-        arrays = {part: name for name, part in reversed(words.channels.items())}
+        arrays = {part: name for name, part in reversed(list(words.channels.items()))}
         for name in [variable] if variable else sorted(arrays.values(), key=lambda name: words.channels[name].start):
             channels = _channels(name, words)
             for number, channel in enumerate(channels):

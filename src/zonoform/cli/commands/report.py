@@ -39,7 +39,7 @@ def report(
     check_output(output, companions.files(model_file, truth, prediction))
     with showing_progress("Reading"):
         data = read_data(specs, companions, reading, model)
-        faces = data.nodes.surface() if data.nodes and "points" in data.others else None
+        faces: Any = data.nodes.surface() if data.nodes and "points" in data.others else None
         with data.placed(resources) as given:
             result = write_report(output, model, **given, **level, title=title, faces=faces)
     note(f"Wrote {output}.")
