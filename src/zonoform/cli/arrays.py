@@ -35,8 +35,6 @@ def read_from_arrays(
         raise Refusal(f"--{meshes[0]} is in mesh files, and the prediction is not. Save both in the same way.")
     if points is None and model is not None and model.describe()["own_nodes"]:
         raise Refusal("This model takes each sample with its nodes. Give mesh files, or arrays with --points FILE.")
-    if points is not None and model is not None and point_dimensions(model) is None:
-        note("This model was made without points, so --points serves only to draw and to write meshes.")
     arrays = reading.opened(specs, model, marked=bool(labels or points))
     marked, others, nodes, places = arrays["prediction"], {}, None, None
     arrays = {role: _unmarked(array) for role, array in arrays.items()}

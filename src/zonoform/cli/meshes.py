@@ -71,7 +71,10 @@ def read_from_meshes(
             nodes, title = model_points(model), "The model's mesh"
         arrays = _stacked(fields, nodes, title)
         template = _template(arrays["prediction"], predictions)
-        others["points"] = flattened(np.reshape(nodes, (len(nodes), -1)), dimensions)
+        if model is None or dimensions is not None or points is not None:
+            others["points"] = flattened(np.reshape(nodes, (len(nodes), -1)), dimensions)
+        else:
+            tell("Warning", "This model was made without points, so the nodes are taken as its cells, in their order.")
     else:
         located = predictions.points
         others["points"] = located if dimensions in (None, 3) else FlattenedPoints(located, int(dimensions or 3))
