@@ -1,9 +1,8 @@
-"""Model files: old ones load for good, and a damaged one never gives other results."""
+"""A damaged model file never gives other results."""
 
 import io
 import json
 import pickle
-import re
 import zipfile
 from fractions import Fraction
 
@@ -12,28 +11,9 @@ import pytest
 
 import zonoform as zf
 from tests.contract.cases import noise
-from tests.models.model_fixtures import FIXTURES, FOLDER, arguments, results
-from zonoform.stored import _TYPES
+from tests.models.model_fixtures import results
 
 DATA = noise(24, (2,))
-
-
-@pytest.mark.parametrize("name", FIXTURES)
-def test_a_version_1_file_gives_the_results_that_it_gave(name):
-    model = zf.load(FOLDER / f"{name}.model")
-    with np.load(FOLDER / f"{name}.npz") as stored:
-        for key, values in results(model, arguments(name, stored)).items():
-            np.testing.assert_allclose(values, stored[key], rtol=1e-5, atol=1e-6, err_msg=key, strict=True)
-
-
-def test_every_stored_type_has_a_fixture():
-    found = set()
-    for name in FIXTURES:
-        zf.load(FOLDER / f"{name}.model")
-        with zipfile.ZipFile(FOLDER / f"{name}.model") as archive:
-            found |= set(re.findall(r'"type": "([^"]+)"', archive.read("model.json").decode()))
-    assert {tag for tag, kind in _TYPES.items() if kind.__module__.startswith("zonoform.")} - found == set()
-    assert sum(path.stat().st_size for path in FOLDER.iterdir()) < 400_000
 
 
 @pytest.fixture

@@ -1,0 +1,111 @@
+"""Saved models open for good, and give the results that they gave."""
+
+import dataclasses
+import importlib
+import json
+import pkgutil
+import zipfile
+
+import numpy as np
+import pytest
+
+import zonoform as zf
+from tests.contract.cases import noise
+from tests.models import model_fixtures
+from tests.models.format_2_cases import CASES
+from tests.models.model_fixtures import FIXTURES, FOLDER, FOLDER_2, arguments, load, results, results_2, unpacked
+from zonoform.extend import Method
+from zonoform.stored import _TYPES
+
+# Networks work in single precision, whose last bits depend on the machine.
+TOLERANCE = 1e-4
+
+
+def index_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("model.json"))
+
+
+def stored_values(state):
+    """The tag and the fields of every stored value within `state`."""
+    if isinstance(state, dict) and {"type", "fields"} <= state.keys():
+        yield state["type"], state["fields"]
+    for part in state.values() if isinstance(state, dict) else state if isinstance(state, list) else ():
+        yield from stored_values(part)
+
+
+def in_fixtures():
+    paths = [FOLDER / f"{name}.model" for name in FIXTURES] + [FOLDER_2 / f"{name}.model" for name in CASES]
+    return [value for path in paths for value in stored_values(index_of(path))]
+
+
+def own_types():
+    for module in pkgutil.walk_packages(zf.__path__, "zonoform."):
+        if module.name.split(".")[1] in ("blocks", "calibration", "fields", "prediction", "shapes"):
+            importlib.import_module(module.name)
+    importlib.import_module("zonoform.models.online")
+    return {tag: kind for tag, kind in _TYPES.items() if kind.__module__.startswith("zonoform.")}
+
+
+@pytest.mark.parametrize("name", FIXTURES)
+def test_a_version_1_file_gives_the_results_that_it_gave(name):
+    model = zf.load(FOLDER / f"{name}.model")
+    with np.load(FOLDER / f"{name}.npz") as stored:
+        for key, values in results(model, arguments(name, stored)).items():
+            np.testing.assert_allclose(values, stored[key], rtol=1e-5, atol=1e-6, err_msg=key, strict=True)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_version_2_file_gives_the_results_that_it_gave(name):
+    assert index_of(FOLDER_2 / f"{name}.model")["version"] == 2
+    with np.load(FOLDER_2 / f"{name}.npz") as file:
+        stored = dict(file)
+    given = unpacked(stored)
+    found = results_2(load(FOLDER_2 / f"{name}.model"), given)
+    assert found.keys() == stored.keys() - {*given, "nodes"}
+    for key, values in found.items():
+        expected = stored[key]
+        if "bounds" in key:
+            assert not np.isinf(expected).any(), key
+            np.testing.assert_array_equal(np.isnan(values), np.isnan(expected), err_msg=key, strict=True)
+            allowed = TOLERANCE * (expected[1] - expected[0]) + 1e-12 * np.abs(expected)
+            assert not (np.abs(values - expected) > allowed).any(), key
+        elif expected.dtype.kind == "U":
+            assert values.tolist() == expected.tolist(), key
+        else:
+            np.testing.assert_allclose(values, expected, rtol=TOLERANCE, err_msg=key, strict=True)
+
+
+def test_every_stored_type_has_a_fixture():
+    assert own_types().keys() - {tag for tag, _ in in_fixtures()} == set()
+    assert sum(path.stat().st_size for path in FOLDER.iterdir()) < 400_000
+    assert sum(path.stat().st_size for path in FOLDER_2.iterdir()) < 600_000
+
+
+def test_every_stored_field_has_a_value_in_a_fixture():
+    """Fields added to a type of format 1 are written only where they are used."""
+    filled = {(tag, name) for tag, fields in in_fixtures() for name, value in fields.items() if value not in (None, [])}
+    wanted = {
+        (tag, kind._stored_as.get(field.name, field.name))
+        for tag, kind in own_types().items()
+        if not issubclass(kind, Method)
+        for field in dataclasses.fields(kind)
+    }
+    added = {("auto", "cell_fraction"), ("adaptive", "cell_fraction"), ("mesh-free", "cell_fraction")}
+    only_in_memory = {("local-ellipsoid-body", "factors"), ("stratum-calibrator", "asked")}
+    assert (wanted | added) - only_in_memory - filled == set()
+
+
+def test_a_plain_band_is_still_of_version_1(tmp_path):
+    data = noise(24, (2,))
+    zf.FieldConformalizer("band").fit_conformalize(data.truth, data.prediction).save(tmp_path / "model")
+    assert index_of(tmp_path / "model")["version"] == 1
+
+
+def test_a_fixture_is_never_written_again(tmp_path):
+    model_fixtures.write("band-strata-of-runs", tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for name in ("band-strata-of-runs", "copula"):
+        with pytest.raises(FileExistsError, match="never written again"):
+            model_fixtures.write(name, tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
