@@ -18,6 +18,12 @@ def in_memory(fields):
     return cache(lambda method: run_model(method, *fields[:2]))
 
 
+@pytest.fixture
+def short_training(monkeypatch):
+    """For tests of memory, which does not depend on how many steps a network trains on its table."""
+    monkeypatch.setattr("zonoform.shapes.mesh_free.training._MOST_STEPS", 48)
+
+
 @pytest.fixture(params=["band", "rotated-box", "ellipsoid", "auto"])
 def method(request):
     return request.param

@@ -61,6 +61,7 @@ def test_the_estimate_is_near_what_the_work_takes(monkeypatch, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.usefixtures("short_training")
 def test_many_samples_form_no_square_matrix(monkeypatch, method):
     # Kernel regression draws this many of the fit samples: scaled down with their number.
     monkeypatch.setattr("zonoform.shapes.adaptive.method.MOST_SAMPLES", 256)

@@ -99,6 +99,7 @@ def test_masks_inputs_and_quantities_work_from_files(tmp_path, fields, method):
 
 
 @pytest.mark.filterwarnings("ignore::zonoform.GuaranteeWarning")
+@pytest.mark.usefixtures("short_training")
 def test_memory_is_set_by_the_block_and_the_model(tmp_path, monkeypatch, method):
     monkeypatch.setattr(memory, "_TABLE_VALUES", 1)
     # The smaller run is also to reach the limit on the cells that the network is trained on.
