@@ -51,6 +51,11 @@ def test_the_fit_takes_what_it_lacks_from_a_stratum_that_is_too_small_anyway():
     assert model.describe()["strata"]["easy"] == 9
 
 
+def test_strata_lose_alike_if_none_can_be_saved():
+    model = zf.FieldConformalizer("band", {"mean": zf.quantities.mean()}).fit_conformalize(**classes(12, 12))
+    assert model.describe()["strata"] == {"easy": 4, "hard": 4}
+
+
 def test_a_small_or_new_stratum_is_refused_by_name_and_the_others_are_served():
     model, prediction = band(classes(100, 4)), np.zeros((2, 4))
     assert len(model.predict_set(prediction, strata=["easy"] * 2)) == 2

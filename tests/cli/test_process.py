@@ -7,11 +7,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import zonoform as zf
 from zonoform.cli import progress
 from zonoform.cli.app import COMMANDS
+from zonoform.threads import thread_count
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pipes")
 
@@ -96,3 +98,13 @@ def test_progress_goes_to_standard_error(cli, model, monkeypatch):
     result = cli(line)
     assert re.search("Evaluating.*100%", result.err)
     assert result.json["samples"] == 200
+
+
+def test_threads_limits_the_cores_that_a_command_uses(cli, monkeypatch):
+    np.savez("run.npz", t=np.random.default_rng(0).normal(size=(30, 4)), p=np.zeros((30, 4)))
+    counts, fit = [], zf.FieldConformalizer.fit_conformalize
+    monkeypatch.setattr(
+        zf.FieldConformalizer, "fit_conformalize", lambda *a, **k: counts.append(thread_count()) or fit(*a, **k)
+    )
+    cli("calibrate run.npz:t run.npz:p -o limited.zf --method band --threads 7")
+    assert counts == [7]

@@ -19,8 +19,8 @@ def reused(earlier: Array, later: Array) -> int:
     values, numbers, copies = np.unique(np.concatenate([earlier, later]), return_inverse=True, return_counts=True)
     first = np.bincount(numbers[: len(earlier)], minlength=len(values))
     shared = int(((first > 0) & (first < copies)).sum())
-    if shared > max(_FEW, smaller / 4) and len(numbers) == len(values) + shared:
-        # Much of a set, and no other repeat at all: too few samples for the test below, but plain to see.
+    if (shared > max(_FEW, smaller / 4) or shared == len(earlier) > 1) and len(numbers) == len(values) + shared:
+        # Much or all of a set, and no other repeat at all: too few samples for the test below, but plain to see.
         return count
     if np.array_equal(earlier, later) and np.log(copies[numbers[:smaller]] / len(numbers)).sum() < -20:
         # The same values in the same order, which chance does not give even to discrete data.

@@ -29,17 +29,6 @@ _NAME = re.compile(r"""(?<![\w./\\:'"-])(\w+)(?![\w/\\:'"-]|\.\w)(=(?:'([\w+-]+)
 _SUBJECT = re.compile(r"\w+( and \w+)?(?= (must|is|has|was|holds|both|'))")
 
 
-# Remedies that the library words for Python alone.
-_PHRASES = {
-    "Calibrate on other samples, or let fit_conformalize split them.": "Give other samples, or leave out --from.",
-    "such as maximum(magnitude()), or bound it with interval.": (
-        "such as maximum:magnitude=all, or give this quantity to `zonoform predict` instead."
-    ),
-    "bound zonoform.quantities.magnitude() with interval.": "use --quantity magnitude.",
-    "Replace it with NaN, or read the file with zonoform.read or xarray.": "Replace it with NaN.",
-}
-
-
 def flag(keyword: str) -> str:
     """The option that stands for a keyword argument."""
     return _FLAGS.get(keyword, "--" + keyword.replace("_", "-"))
@@ -62,8 +51,6 @@ def reworded(text: str, *, files: bool = True) -> str:
 def for_shell(message: object, *, files: bool = True) -> str:
     """The cause of an error or a warning, and its remedy for the command line."""
     text = f"{message.cause} {message.shell_remedy}".strip() if isinstance(message, Message) else str(message)
-    for phrase, other in _PHRASES.items():
-        text = text.replace(phrase, other)
     return text if isinstance(message, Refusal) else reworded(text, files=files)
 
 

@@ -42,6 +42,16 @@ class Resources:
             rich_help_panel=_PANEL,
         ),
     ] = None
+    threads: Annotated[
+        int | None,
+        Option(
+            "--threads",
+            metavar="N",
+            min=1,
+            help="Compute on at most this many cores of this machine. By default all.",
+            rich_help_panel=_PANEL,
+        ),
+    ] = None
 
     @contextmanager
     def placing(self, arrays: Mapping[str, Any], specs: Mapping[str, str | None]) -> Iterator[Mapping[str, Any]]:

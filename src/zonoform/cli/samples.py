@@ -15,6 +15,7 @@ from zonoform.cli.sample_labels import is_file
 from zonoform.io.formats.spec import locate
 from zonoform.io.meshes.fields import MeshFields, read_meshes, source_spec
 from zonoform.io.meshes.nodes import Nodes
+from zonoform.threads import limit_threads, thread_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,5 +83,5 @@ class Data:
         """The library's arguments, for work in this process or on the cluster."""
         if self.meshes is not None and resources.scheduler is not None:
             raise Refusal("Mesh files are read here, one at a time, and not on a cluster. Leave out --scheduler.")
-        with resources.placing(self.arrays, self.specs) as arrays:
+        with limit_threads(resources.threads or thread_count()), resources.placing(self.arrays, self.specs) as arrays:
             yield by_keyword(arrays) | dict(self.others)

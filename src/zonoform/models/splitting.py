@@ -94,11 +94,12 @@ class Split:
     def _counts(self, totals: Indices, kept: int) -> Indices:
         """How many of each stratum calibrate. What the fit lacks comes from the strata that can best spare it."""
         counts = np.array([max(1, self._count(int(total), 0)) for total in totals])
+        servable = totals.sum() - kept >= self._needed + len(totals) - 1
         for _ in range(0 if self.fraction else kept - int((totals - counts).sum())):
-            # A stratum that is too small as it is loses least.
+            # A stratum that is too small as it is loses least, if that saves another.
             spare = (counts > self._needed) | (counts.min() >= self._needed)
             short = (counts < self._needed) & (counts > 1)
-            counts[np.argmax(counts * short if not spare.any() and short.any() else counts)] -= 1
+            counts[np.argmax(counts * short if servable and not spare.any() and short.any() else counts)] -= 1
         return counts.clip(0)
 
     def _count_for_all(self, total: int, kept: int, visits: list[int]) -> int:

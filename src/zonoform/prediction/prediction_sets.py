@@ -188,8 +188,9 @@ class PredictionSets(SetsBase):
         """
         if level is None or any(variable.is_complex for variable in self._lazy.predictor.domain.layout.variables):
             raise InputError(
-                "exceedance needs a level, and a field that is not complex. For a complex one, bound "
-                "zonoform.quantities.magnitude() with interval."
+                "exceedance needs a level, and a field that is not complex.",
+                "For a complex one, bound zonoform.quantities.magnitude() with interval.",
+                shell="For a complex one, use --quantity magnitude.",
             )
         return self._exceedance(level)
 

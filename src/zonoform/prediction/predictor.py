@@ -186,8 +186,9 @@ class Predictor:
         scores, fingerprints, *unusual = self.score(samples, "Calibrating", novelty=True)
         if check_reuse and (count := self.seen(fingerprints)["fit"]):
             raise InputError(
-                f"{count} of the {len(samples)} calibration samples were also used to fit, which voids the guarantee. "
-                "Calibrate on other samples, or let fit_conformalize split them."
+                f"{count} of the {len(samples)} calibration samples were also used to fit, which voids the guarantee.",
+                "Calibrate on other samples, or let fit_conformalize split them.",
+                shell="Give other samples, or leave out --from.",
             )
         return replace(
             self,

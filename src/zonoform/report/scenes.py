@@ -51,6 +51,6 @@ class Scenes:
             return Scene(one, self.shared)
         points, faces = one.samples.sources["points"], faces_of(self.faces, sample, len(self.sets))
         if faces is None and isinstance(points.items, MeshPoints):
-            faces = points.items._fields.surface(int(points.order[0]))
+            faces = points.items.surface(int(points.order[0]))
         one = one.on_mesh(0)
         return Scene(one, parts_of(one.predictor.domain, faces))

@@ -156,6 +156,10 @@ class MeshPoints(Sequence[Floats]):
     def names(self) -> list[str]:
         return self._fields.names
 
+    def surface(self, sample: int) -> Any:
+        """As `MeshFields.surface`."""
+        return self._fields.surface(sample)
+
     def __len__(self) -> int:
         return len(self._fields)
 

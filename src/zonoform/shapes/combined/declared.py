@@ -151,8 +151,9 @@ def declare(
     for statistic in statistics:
         if samples.intake.own_nodes and not statistic.scalar:
             raise InputError(
-                f"{statistic.name} has a value for each node, and each sample has its own nodes. Declare one number, "
-                "such as maximum(magnitude()), or bound it with interval."
+                f"{statistic.name} has a value for each node, and each sample has its own nodes.",
+                "Declare one number, such as maximum(magnitude()), or bound it with interval.",
+                shell="Declare one number, such as maximum:magnitude=all, or give this one to `zonoform predict`.",
             )
         if statistic.needs and not samples.offers("X"):
             raise InputError(f"{statistic.name} takes its weights from X. Pass an X with a row for each node.")

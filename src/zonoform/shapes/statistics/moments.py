@@ -105,8 +105,9 @@ def summarize_errors(samples: Samples) -> ErrorSummary:
     floor = rounding_floor(magnitude + np.abs(moments.mean) + std)
     if (np.abs(np.abs(moments.mean) / _NETCDF_FILL - 1) < 1e-6).any():
         raise InputError(
-            f"Some cells hold {_NETCDF_FILL:.3g} in every sample, which is NetCDF's mark for a missing value. "
-            "Replace it with NaN, or read the file with zonoform.read or xarray."
+            f"Some cells hold {_NETCDF_FILL:.3g} in every sample, which is NetCDF's mark for a missing value.",
+            "Replace it with NaN, or read the file with zonoform.read or xarray.",
+            shell="Replace it with NaN.",
         )
     if (constant := std <= floor).any() and not constant.all():
         std = np.maximum(std, least_scale(samples, moments.mean, std, constant))
