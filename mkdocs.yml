@@ -8,11 +8,17 @@ theme:
 
 nav:
   - Quick start: index.md
+  - Which of these is my data?: which-data.md
   - The guarantee: guarantee.md
+  - Forecasts that run every day: online.md
+  - Meshes and resolutions: meshes.md
   - Tight sets: tight-sets.md
+  - Quantities and regions: quantities.md
   - Methods: methods.md
+  - Wrapping a trained model: wrapping.md
   - Arrays: arrays.md
   - Files: files.md
+  - Forecast archives: archives.md
   - Command line: cli.md
   - Plots and the report: plots.md
   - Examples: examples.md
@@ -21,6 +27,8 @@ nav:
   - Results: results.md
   - Writing a method: extending.md
   - API reference: api.md
+  - Glossary: glossary.md
+  - Upgrading: upgrading.md
   - Architecture: architecture.md
 
 validation:

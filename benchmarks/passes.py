@@ -27,7 +27,6 @@ METHODS = {
     "`band`": "band",
     "`RotatedBox(modes=4)`": zf.RotatedBox(modes=4),
     "`rotated-box`, table full": zf.RotatedBox(variance=0.9999),
-    "`auto`": "auto",
 }
 
 

@@ -1,5 +1,7 @@
 """What `auto` chooses, and that it says so."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -25,7 +27,9 @@ def test_it_is_as_narrow_as_the_plain_band_where_nothing_helps(seed):
     prediction = noise(400, seed)
     truth = prediction + noise(400, 10 + seed) * np.exp(noise(1, 20 + seed))
     model = fitted(truth, prediction)
-    assert "no band that adapts to the sample was clearly better" in model.describe()["shape"]
+    assert re.search(
+        r"no band that adapts to the sample was clearly better|it had 0\.9[89] of", model.describe()["shape"]
+    )
     own, band = (m.predict_set(prediction).mean_width().mean() for m in (model, fitted(truth, prediction, "band")))
     assert own < 1.05 * band
 

@@ -14,7 +14,7 @@ FEWEST_SCORES = 5
 
 
 @dataclass(frozen=True, eq=False)
-class OnlineCalibrator(Calibrator, tag="online-calibrator"):
+class OnlineCalibrator(Calibrator):
     """The promise of sets whose thresholds a `Tracker` gave. They travel with the samples, and serve one level.
 
     Attributes:
