@@ -22,7 +22,7 @@ def calibration_count(total: int, fewest_to_fit: int, level: Level) -> int:
     counts = range(max(needed, half - period), min(most, max(half, int(0.64 * total)), half + period) + 1)
     coverage = {n: conformal_rank(n, level.confidence_level, level.reliability) / (n + 1) for n in counts}
     least = min(coverage.values())
-    # A threshold that is the largest score is the least steady, so the bare minimum comes last.
-    return min(
-        (n for n in counts if coverage[n] <= least + _NEGLIGIBLE_EXCESS), key=lambda n: (n == needed, abs(n - half))
-    )
+    # A threshold that is the largest score is the least steady, so the bare minimum comes last. Beyond that, a
+    # sample narrows the sets more in the fit.
+    good = (n for n in counts if coverage[n] <= least + _NEGLIGIBLE_EXCESS)
+    return min(good, key=lambda n: (n == needed, n > half, abs(n - half)))
