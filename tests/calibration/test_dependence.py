@@ -6,6 +6,7 @@ import pytest
 import zonoform as zf
 from tests.calibration.labelled import band, calibrated, rollouts, without
 from zonoform.calibration import exchangeability
+from zonoform.calibration.exchangeability import stretches
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -41,3 +42,9 @@ def test_two_rare_scores_side_by_side_are_no_proof_of_order():
     assert 0.008 < exchangeability.order_p_value(scores) < 0.05
     scores[40:50] = 1
     assert exchangeability.order_p_value(scores) < exchangeability.LEVEL
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("most", "expected"), [(64, np.r_[:64]), (128, np.r_[:64, 236:300]), (300, np.r_[:300])])
+def test_of_large_fields_a_few_stretches_are_read(most, expected):
+    np.testing.assert_array_equal(stretches(300, most), expected)

@@ -84,7 +84,7 @@ def stretches(count: int, most: int) -> Indices:
     """All of `count` places or, of more than `most`, that many in evenly spread stretches of consecutive ones."""
     if count <= most:
         return np.arange(count)
-    starts = np.arange(most // _STRETCH) * (count - _STRETCH) // (most // _STRETCH - 1)
+    starts = np.arange(most // _STRETCH) * (count - _STRETCH) // max(1, most // _STRETCH - 1)
     return (starts[:, None] + np.arange(_STRETCH)).ravel()
 
 
