@@ -30,20 +30,15 @@ def summarize(query: Query, fixed_grid: bool) -> tuple[Floats, ...]:
     """For the predictions and then any inputs: a few statistics of each sample and, on a `fixed_grid`, some cells."""
     tables = []
     for values in [query.prediction, *([query.covariates["X"]] if "X" in query.covariates else [])]:
-        some = np.array(values[:, spaced(values.shape[1], _SUMMARIZED_CELLS)] if fixed_grid else values, float)
+        thinned = fixed_grid and values.shape[1] > _SUMMARIZED_CELLS
+        cells = np.take(values, spaced(values.shape[1], _SUMMARIZED_CELLS), axis=1) if thinned else values
+        some = cells.astype(float)
+        probes = some[:, spaced(some.shape[1], _PROBES)] if fixed_grid else np.empty((len(some), 0))
         mean = some.mean(axis=1)
-        statistics = [
-            mean,
-            some.std(axis=1),
-            np.abs(some - mean[:, None]).mean(axis=1),
-            values.min(axis=1),
-            values.max(axis=1),
-        ]
-        tables.append(
-            np.column_stack(
-                [*statistics, some[:, spaced(some.shape[1], _PROBES * fixed_grid)] if fixed_grid else some[:, :0]]
-            )
-        )
+        deviations = np.abs(np.subtract(some, mean[:, None], out=some), out=some)
+        std = np.sqrt(np.einsum("ij,ij->i", deviations, deviations) / some.shape[1])
+        statistics = [mean, std, deviations.mean(axis=1), values.min(axis=1), values.max(axis=1)]
+        tables.append(np.column_stack([*statistics, probes]))
     return tuple(tables)
 
 
