@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 from numbers import Integral, Real
 
 from zonoform.errors import InputError
@@ -49,4 +50,7 @@ def exact_level(value: object, name: str = "confidence_level") -> Fraction:
         hint = f"For {number:g}%, pass {number / 100:g}." if 1 < number < 100 else "Use a value such as 0.9."
         raise InputError(f"{name} must lie strictly between 0 and 1, got {value}. {hint}")
     # The shortest decimal that gives the float back is what was typed, also for float32.
-    return Fraction(str(value))
+    return _fraction(str(value))
+
+
+_fraction = lru_cache(maxsize=64)(Fraction)

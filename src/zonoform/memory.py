@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
 
@@ -36,6 +36,16 @@ def keep_freed_memory() -> None:
     import numpy as np
 
     np.empty(2**25 - 2**16, np.uint8)
+
+
+@contextmanager
+def short_buffers() -> Iterator[None]:
+    """Let NumPy work on rows of a few hundred cells in place. It copies any that is shorter than its buffer."""
+    import numpy as np
+
+    with np.errstate():
+        np.setbufsize(256)
+        yield
 
 
 def available_memory() -> int:

@@ -46,9 +46,14 @@ def everything(model, truth, prediction, **given):
     found = [model.scores_, result.scores, result.widths, sets.mean_width(), list(result.variable_widths.values())]
     found += [[row[key] for row in result.by_lead for key in ("coverage", "mean_width")]]
     found += [model.input_p_value(prediction, given.get("X"))]
-    for bound in (sets.lower, sets.center, sets.upper, list(sets.iter_bounds())[-1]["upper"]):
-        parts = list(bound.values()) if hasattr(bound, "keys") else [bound]
-        found += [np.asarray(part)[-1] for part in parts]
+    lower, center, upper, streamed = (
+        np.concatenate(
+            [np.ravel(np.asarray(part)[-1]) for part in (bound.values() if hasattr(bound, "keys") else [bound])]
+        )
+        for bound in (sets.lower, sets.center, sets.upper, list(sets.iter_bounds())[-1]["upper"])
+    )
+    # Single precision rounds a bound by a part of its set's width, however near zero the bound itself may lie.
+    found += [upper - lower, *(bound / np.fmax(upper - lower, 1) for bound in (lower, center, upper, streamed))]
     return np.concatenate([np.ravel(part) for part in found]), result.warnings
 
 

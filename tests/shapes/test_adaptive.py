@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter1d, uniform_filter
 
 import zonoform as zf
 from zonoform.fields.grid import Grid
-from zonoform.shapes.adaptive.center_fit import Smoother
 from zonoform.shapes.adaptive.scale_fit import Neighborhood, _Residuals
+from zonoform.shapes.adaptive.smoother import Smoother
 from zonoform.shapes.adaptive.stencil import Stencil, stencil_cells
 from zonoform.shapes.statistics.subsampling import spaced
 from zonoform.shapes.statistics.windows import moving_mean
@@ -58,33 +58,46 @@ def refitted_residual(smoother, targets, row, without):
     return targets[row] - features[row] @ np.linalg.solve(gram, features[rest].T @ targets[rest])
 
 
-@pytest.mark.parametrize("rank", [14, 6])
-def test_leave_one_out_residuals_equal_refitting(rank):
+@pytest.mark.parametrize(("rank", "settled"), [(14, False), (14, True), (6, True)])
+def test_leave_one_out_residuals_equal_refitting(rank, settled):
     smoother, targets = ridge_problem()
-    smoother = smoother.leading(rank)
+    smoother = smoother.leading(rank).settled() if settled else smoother
     expected = [refitted_residual(smoother, targets, row, [row]) for row in range(len(targets))]
-    np.testing.assert_allclose(smoother.left_out(slice(None), targets, smoother.vectors.T @ targets), expected, 1e-8)
+    np.testing.assert_allclose(smoother.left_out(slice(None), targets, smoother.lift.T @ targets), expected, 1e-8)
 
 
-def test_residuals_without_a_whole_run_equal_refitting():
+@pytest.mark.parametrize("settled", [False, True])
+def test_residuals_without_a_whole_run_equal_refitting(settled):
     smoother, targets = ridge_problem()
     runs = np.arange(len(targets)) // 4
     expected = [refitted_residual(smoother, targets, row, np.flatnonzero(runs == run)) for row, run in enumerate(runs)]
-    found = replace(smoother, runs=runs).left_out(slice(None), targets, smoother.vectors.T @ targets)
+    smoother = replace(smoother, runs=runs)
+    smoother = smoother.settled() if settled else smoother
+    found = smoother.left_out(slice(None), targets, smoother.lift.T @ targets)
     np.testing.assert_allclose(found, expected, 1e-8)
 
 
 @pytest.mark.parametrize("rank", [14, 6])
 def test_neighbours_residuals_are_those_without_the_sample_itself(rank):
     smoother, targets = ridge_problem()
-    smoother, rows = smoother.leading(rank), np.arange(len(targets))
-    table = smoother.left_out(rows, targets, smoother.vectors.T @ targets)
+    smoother, rows = smoother.leading(rank).settled(), np.arange(len(targets))
+    table = smoother.left_out(rows, targets, smoother.lift.T @ targets)
     residuals = _Residuals(Neighborhood(None, rows, rows, smoother.coupling()), None, None, table, None)
     weights = np.where(rows == 3, 0, 1 / 13)[None]
     squares, _ = residuals._nearby(table[3:4], rows[3:4], weights)
     others = np.array([refitted_residual(smoother, targets, row, [row, 3]) for row in rows if row != 3])
     expected = (others**2 / np.sqrt((others**2).mean(axis=1, keepdims=True))).mean(axis=0)
     np.testing.assert_allclose(squares[0], expected, 1e-6)
+
+
+@pytest.mark.parametrize("bias", [0, 0.02])
+def test_the_centre_moves_for_a_bias_in_one_cell_but_not_for_noise(bias):
+    truth, prediction = fronts(420)
+    truth[:, 0] += bias
+    shifts = sets_of("adaptive", truth, prediction).center
+    shifts = shifts - prediction[-len(shifts) :]
+    np.testing.assert_allclose(shifts[:, 0].mean(), bias, atol=1e-3)
+    assert shifts.any() == bool(bias)
 
 
 def test_the_stencil_applies_the_terms_that_it_was_fitted_on_and_skips_masked_neighbours():

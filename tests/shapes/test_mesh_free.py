@@ -8,8 +8,9 @@ import pytest
 
 import zonoform as zf
 from zonoform.fields.grid import Grid
-from zonoform.shapes.mesh_free.loss import Examples, loss_and_slopes
-from zonoform.shapes.mesh_free.network import Network
+from zonoform.shapes.mesh_free.loss import Bands, Examples
+from zonoform.shapes.mesh_free.network import LIMITS, Network
+from zonoform.shapes.mesh_free.standardizer import Kind, Standardizer
 from zonoform.shapes.mesh_free.training import _gradient
 from zonoform.shapes.statistics.neighborhoods import Cloud, parts_of
 
@@ -36,7 +37,8 @@ def calibrated():
 
 @pytest.mark.parametrize("ranged", [False, True])
 @pytest.mark.parametrize("norm", [2, 8])
-def test_the_gradient_is_that_of_the_loss(norm, ranged):
+def test_the_gradient_is_that_of_the_loss(norm, ranged, monkeypatch):
+    monkeypatch.setattr("zonoform.shapes.mesh_free.training._RAMP", 1e-9)
     rng = np.random.default_rng(0)
     # So wide a range cuts no centre off, where the loss has a kink.
     room = rng.uniform(3, 6, (3, 2, 7)) if ranged else None
@@ -50,10 +52,40 @@ def test_the_gradient_is_that_of_the_loss(norm, ranged):
         return Network(*(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)))
 
     def loss(values):
-        return loss_and_slopes(network(values).outputs(examples.table), examples)[0].mean()
+        return Bands.of(network(values).outputs(examples.table), examples).loss().mean()
 
     expected = [(loss(flat + step) - loss(flat - step)) / 2e-6 for step in 1e-6 * np.eye(len(flat))]
     np.testing.assert_allclose(_gradient(network(flat), examples, True), expected, atol=1e-4)
+    bands = Bands.of(network(flat).outputs(examples.table), examples)
+    wider, narrower = (bands.times(np.exp(step)).loss().mean() for step in (1e-6, -1e-6))
+    assert bands.slope_by_factor() == pytest.approx((wider - narrower) / 2e-6, abs=1e-4)
+
+
+@pytest.mark.parametrize("at_once", [90, 400, 10**6])
+def test_the_network_on_raw_features_is_the_mean_of_its_members_on_standard_ones(at_once, monkeypatch):
+    monkeypatch.setattr("zonoform.shapes.mesh_free.network._VALUES_AT_ONCE", at_once)
+    rng, shape = np.random.default_rng(0), (3, 2, 11)
+    kinds = [Kind.PLAIN, Kind.SIZE, Kind.SIGNED, Kind.SIGNED, Kind.PLAIN]
+    values = [1e6 + rng.normal(size=(1, 1, 11)), rng.gamma(1, size=(3, 1, 1)), rng.normal(size=shape)]
+    values += [np.full((1, 1, 1), -0.4), np.full((1, 1, 1), 1e300)]
+    known = rng.normal(size=(5, 50)) + np.array([1e6, 4, 0, 0, 0])[:, None]
+    standardizer, features = Standardizer.of(kinds, known), list(zip(kinds, values, strict=True))
+    network = Network(*(np.float32(0.3 * rng.normal(size=(2, *s))) for s in [(7, 6), (4, 4), (4, 1), (3, 4)]))
+    table = np.vstack([standardizer.standard(standardizer.rows(features), shape), np.ones(66)])
+    sums = network.first @ table
+    members = network.last @ np.maximum(network.second @ np.maximum(sums[:, :4], 0) + network.bias, 0) + sums[:, 4:]
+    found = network.on_cells(standardizer, features, shape)
+    np.testing.assert_allclose(found.reshape(3, -1), members.mean(axis=0).clip(-LIMITS, LIMITS), atol=1e-5)
+    found = network.by_members(np.array([1, 0, 1]), standardizer, features, shape)
+    np.testing.assert_allclose(found[:, 1].reshape(3, -1), members[0, :, 22:44].clip(-LIMITS, LIMITS), atol=1e-5)
+    assert standardizer.excess(features, shape[:2]).min() > 1e9
+
+
+def test_features_are_compressed_about_as_a_logarithm_with_their_sign():
+    values = np.concatenate([-np.geomspace(1e6, 1e-3, 40), [0], np.geomspace(1e-3, 1e6, 40)])
+    standardizer = Standardizer.of([Kind.SIGNED], values[None])
+    logs = np.sign(values) * np.log2(1 + np.abs(values) / standardizer.knee[0])
+    np.testing.assert_allclose(standardizer.compressed([values], values.shape)[0] / 2**23, logs, atol=0.09)
 
 
 @pytest.mark.parametrize("dimensions", [1, 2, 3])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ class RowBlocks:
         """Whether passes touch neither a file nor a cluster."""
         return all(source.in_memory for source in self.sources.values())
 
-    @property
+    @cached_property
     def block_rows(self) -> int:
         """The samples in one block."""
         if self.intake.own_nodes:
@@ -120,13 +121,14 @@ class RowBlocks:
         return (_BLOCK_ARRAYS * min(self.block_rows, len(self)) + _RESULT_FIELDS) * self.width
 
     def _pieces(self, stage: str, size: int) -> Iterator[tuple[Indices, Indices | slice]]:
-        remedy = "Lower block_mb." if min(self.block_rows, len(self)) > 1 else "Use a coarser grid or fewer variables."
+        count = len(self)
+        remedy = "Lower block_mb." if min(size, count) > 1 else "Use a coarser grid or fewer variables."
         require_memory(self.pass_values(), f"A pass over fields of {self.width:,} cells", remedy)
         keep_freed_memory()
         for number, piece in enumerate(ordered_pieces(self.rows, size)):
-            progress.report(stage, number * size, len(self))
+            progress.report(stage, number * size, count)
             yield piece
-        progress.report(stage, len(self), len(self))
+        progress.report(stage, count, count)
 
     def _read(self, index: Indices | slice) -> Raw:
         return {name: source.read(index) for name, source in self.sources.items()}

@@ -79,8 +79,7 @@ def _add_each(joints: list[_Joint], result: tuple[Any, ...]) -> None:
 
 def ordered_pieces(rows: Indices, size: int) -> Iterator[tuple[Indices, Indices | slice]]:
     """`rows` in pieces of at most `size`, each with its index: a slice, which needs no copy, where it is a run."""
-    breaks = np.cumsum(np.concatenate([[False], rows[1:] != rows[:-1] + 1]))
     for start in range(0, len(rows), size):
         piece = rows[start : start + size]
-        is_run = breaks[start] == breaks[start + len(piece) - 1]
+        is_run = len(piece) == 1 or (piece[1:] - piece[:-1] == 1).all()
         yield piece, slice(int(piece[0]), int(piece[-1]) + 1) if is_run else piece

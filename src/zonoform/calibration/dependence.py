@@ -6,7 +6,7 @@ from zonoform._types import Floats
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.measures import Measure, side_by_side
 from zonoform.blocks.samples import Samples
-from zonoform.calibration.exchangeability import serial_p_value, stretches
+from zonoform.calibration.exchangeability import centred_ranks, serial_p_value, stretches
 from zonoform.calibration.runs import Labelling
 from zonoform.errors import GuaranteeWarning
 from zonoform.fields.tiles import tiles_of
@@ -34,7 +34,7 @@ def dependence_doubts(samples: Samples) -> list[GuaranteeWarning]:
     # Strata may well come one after another: only the order within each is tested.
     strata = Labelling.of(some, "strata")
     blocks = [np.arange(len(some))] if strata is None else list(strata.members().values())
-    ranks = np.concatenate([_centred_ranks(table[rows]) for rows in blocks])
+    ranks = np.concatenate([centred_ranks(table[rows]) for rows in blocks])
     sizes = [len(rows) for rows in blocks]
     for features in (ranks[:, 1:], ranks[:, :1]):
         correlation = float((features[1:] * features[:-1]).sum() / max((features**2).sum(), 1e-300))
@@ -55,15 +55,6 @@ def _summaries(samples: Samples) -> Floats:
         return means, errors[:, spaced(errors.shape[1], probes)] if probes else errors[:, :0]
 
     return np.hstack(samples.measure("Checking the order", Measure(lambda tile: step, (np.add, side_by_side)), some))
-
-
-def _centred_ranks(table: Floats) -> Floats:
-    """The ranks within each column, from -1/2 to 1/2, with ties at their mean. SciPy's would take longer to import."""
-    ranks, columns = np.empty(table.shape[::-1]), np.ascontiguousarray(table.T)
-    for own, column, order in zip(ranks, columns, np.argsort(columns, axis=1), strict=True):
-        ordered = column[order]
-        own[order] = ordered.searchsorted(ordered, "left") + ordered.searchsorted(ordered, "right")
-    return np.asarray(ranks.T / (2 * len(table)) - 0.5)
 
 
 def _warning(correlation: float) -> GuaranteeWarning:

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
@@ -110,13 +111,16 @@ def p_values(sorted_scores: Floats, scores: Floats, tolerance: float = TIE_TOLER
 
 
 def _rank(count: int, level: Fraction, reliability: float | None) -> int:
-    rank = math.ceil((count + 1) * level)
-    if reliability is None:
-        return rank
+    rank = -(-(count + 1) * level.numerator // level.denominator)
+    return rank if reliability is None else _reliable_rank(rank, count, level, exact_level(reliability, "reliability"))
+
+
+@lru_cache(maxsize=64)
+def _reliable_rank(rank: int, count: int, level: Fraction, reliability: Fraction) -> int:
     return rank + bisect_left(range(rank, count + 1), True, key=lambda r: _is_reliable(r, count, level, reliability))
 
 
-def _is_reliable(rank: int | Fraction, count: int, level: Fraction, reliability: float) -> bool:
+def _is_reliable(rank: int | Fraction, count: int, level: Fraction, reliability: float | Fraction) -> bool:
     from scipy.special import betainc
 
     # The coverage of the r-th smallest of n scores follows Beta(r, n + 1 - r).

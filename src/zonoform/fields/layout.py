@@ -14,7 +14,7 @@ from zonoform.fields.containers import Container, describe, locate_samples, open
 from zonoform.fields.description import Coordinates, Segment, Segments, axis_labels, from_state, in_sequence, to_state
 from zonoform.fields.floats import is_instance
 from zonoform.fields.labels import show
-from zonoform.fields.matching import MODEL, match
+from zonoform.fields.matching import MODEL, Match, match
 from zonoform.fields.roles import inferred, meaning
 from zonoform.fields.rows import Rows
 from zonoform.fields.weights import read_weights
@@ -99,16 +99,21 @@ class Layout:
         container = open_container(self._with_sample_axis(data, sample_dim or "sample") if single else data, name)
         self._check_sample_axis(container, name)
         container = locate_samples(container, name, self._sample_dim(container))
+        if container.kind != "array" or (array := container.arrays[0]).dims or array.units or array.variable:
+            return Rows(name, container, self.variables, self._match(container, name))
+        if (form := (array.shape[1:], array.dtype.kind)) not in self._bare_matches:
+            self._bare_matches[form] = self._match(container, name)
+        return Rows(name, container, self.variables, self._bare_matches[form])
+
+    def _match(self, container: Container, name: str) -> Match:
         names = (self._source if self._source != name else MODEL, name)
-        matched = match(
-            self.variables,
-            self.coordinates,
-            *describe(container),
-            names,
-            container.chosen,
-            inferred(container.original) if container.is_xarray else frozenset(),
-        )
-        return Rows(name, container, self.variables, matched)
+        worked_out = inferred(container.original) if container.is_xarray else frozenset()
+        return match(self.variables, self.coordinates, *describe(container), names, container.chosen, worked_out)
+
+    @cached_property
+    def _bare_matches(self) -> dict[tuple[tuple[int, ...], str], Match]:
+        """For arrays without any label, by their shape and kind. An optimiser passes one after another."""
+        return {}
 
     def _sample_dim(self, container: Container) -> str | None:
         """The dimension that is not the field's under any name. Of several, all but one can only be of length 1."""

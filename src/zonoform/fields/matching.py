@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import takewhile
 
 import numpy as np
@@ -52,7 +53,7 @@ class Placement:
         long = [axis for axis, length in zip(self.axes, self.variable.shape, strict=True) if length > 1]
         return long != sorted(long)
 
-    @property
+    @cached_property
     def moved(self) -> bool:
         return self.transposed or any(order is not None for order in self.orders)
 
@@ -64,7 +65,7 @@ class Match:
     placements: tuple[Placement, ...]
     coordinates: Coordinates
 
-    @property
+    @cached_property
     def variables(self) -> Segments:
         return tuple(placement.variable for placement in self.placements)
 

@@ -172,7 +172,10 @@ class StoreSource(FileSource):
     def fetch(self, key: Key) -> Any:
         with self._reading():
             if is_instance(self.data, "xarray", "Variable"):
-                return self.data[key].to_numpy()
+                part = self.data[key]
+                # `to_numpy` knows every kind of array, but imports Dask to find out.
+                lazy = is_instance(part._data, "xarray.core.indexing", "ExplicitlyIndexed")
+                return part.values if lazy else part.to_numpy()
             if is_instance(self.data, "netCDF4", "Variable"):
                 return _stored_numbers(self.data, key)
             return self.data.oindex[key] if is_instance(self.data, "zarr", "Array") else self.data[key]

@@ -70,10 +70,12 @@ class BatchSets:
         lower, upper = self.region.bounds(self.thresholds)
         if known is not None and not stand_ins:
             prediction = np.where(known, prediction, np.nan)
-        lower, upper = (np.broadcast_to(bound, prediction.shape) for bound in (lower, upper))
+        prediction = prediction.astype(float, copy=False)
+        if len(prediction) > 1:
+            lower, upper = (np.broadcast_to(bound, prediction.shape) for bound in (lower, upper))
         fields = prediction + self.region.core, np.empty(prediction.shape), np.empty(prediction.shape)
         for swath in swaths(*prediction.shape):
-            slack = self.slack((lower[swath], upper[swath]), np.abs(prediction[swath], dtype=float), 16)
+            slack = self.slack((lower[swath], upper[swath]), np.abs(prediction[swath]), 16)
             np.add(prediction[swath], lower[swath] - slack, out=fields[1][swath])
             np.add(prediction[swath], upper[swath] + slack, out=fields[2][swath])
         if (ends := self.batch.query.value_range) is not None:

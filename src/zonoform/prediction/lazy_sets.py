@@ -18,6 +18,7 @@ from zonoform.calibration.novelty import FEWEST_WARNED_OF
 from zonoform.errors import InputError
 from zonoform.fields.rows import Rows
 from zonoform.fields.tiles import Tile
+from zonoform.memory import short_buffers
 from zonoform.prediction.batch_sets import BatchSets
 from zonoform.prediction.predictor import Predictor
 from zonoform.shapes.local import on_tile, reads_of
@@ -137,7 +138,8 @@ class LazySets:
 
         def run(batch: Batch) -> tuple[Any, ...]:
             own = thresholds[batch.rows] if shared is None else shared
-            return step(BatchSets(shape, batch, shape.place(batch.query), own))
+            with short_buffers():
+                return step(BatchSets(shape, batch, shape.place(batch.query), own))
 
         return run
 

@@ -23,6 +23,7 @@ from zonoform.calibration.split import SplitCalibrator
 from zonoform.calibration.summaries import summarizing
 from zonoform.errors import InputError
 from zonoform.fields.tiles import is_large
+from zonoform.memory import short_buffers
 from zonoform.prediction.functionals import Functional, as_quantity
 from zonoform.shapes.base import Method, Shape
 from zonoform.shapes.cellwise.tile_scores import scoring
@@ -56,6 +57,7 @@ class Predictor:
     novelty: Novelty | None = None
 
     @classmethod
+    @short_buffers()
     def fit(
         cls,
         domain: Domain,
@@ -165,6 +167,7 @@ class Predictor:
         new = new.masked(new.open_all(data, block_mb), old.stand_ins is not None, learn=False)
         return replace(self, domain=new, novelty=self.novelty and self.novelty.on_any_grid())
 
+    @short_buffers()
     def score(self, samples: Samples, stage: str = "Scoring", novelty: bool = False) -> tuple[Array, ...]:
         """The scores of `samples` and their fingerprints; with `novelty`, those scores too."""
         judges = [self.novelty] if novelty and self.novelty else []

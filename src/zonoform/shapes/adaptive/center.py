@@ -6,6 +6,7 @@ import numpy as np
 
 from zonoform._types import Floats
 from zonoform.blocks.batch import Batch, Query
+from zonoform.blocks.strips import swaths
 from zonoform.shapes.adaptive.local_features import LocalFeatures
 from zonoform.shapes.adaptive.neighbors import Metric
 from zonoform.shapes.adaptive.stencil import Stencil
@@ -23,8 +24,11 @@ class Kernel(Stored, tag="kernel"):
 
     def between(self, first: Floats, second: Floats) -> Floats:
         """The kernel matrix of two sets of the metric's points."""
-        apart = distances(first, second) / self.length
-        return np.asarray((1 + apart * (1 + apart / 3) if self.smooth else 1 + apart) * np.exp(-apart))
+        matrix = distances(first, second)
+        for swath in swaths(*matrix.shape):
+            apart = matrix[swath] / self.length
+            np.multiply(1 + apart * (1 + apart / 3) if self.smooth else 1 + apart, np.exp(-apart), out=matrix[swath])
+        return matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +84,8 @@ class Target(Stored, tag="regression-target", stored_as={"local_features": "reli
 
 
 @dataclass(frozen=True, eq=False)
-class Regression(Stored, tag="kernel-regression"):
-    """The estimate is `kernel(sample, points) @ mixing @ table`, with a row of the table for each kept eigenvector.
+class Regression(Stored, tag="full-regression"):
+    """The estimate is `kernel(sample, points) @ table`.
 
     Attributes:
         echo: The same table for the coordinates of the predictions. How badly it gives a sample's own coordinates
@@ -90,15 +94,27 @@ class Regression(Stored, tag="kernel-regression"):
 
     kernel: Kernel
     points: Floats
-    mixing: Floats
     table: Floats
     echo: Floats
 
     def estimate(self, query: Query) -> tuple[Floats, Floats]:
         """The estimated targets `(b, cells)`, and the novelty `(b,)`."""
-        features = self.kernel.between(self.kernel.metric.locate(query), self.points) @ self.mixing
+        features = self._features(query)
         coordinates, leftover = self.kernel.metric.embeddings[0].embed(query)
         return features @ self.table, novelty(coordinates - features @ self.echo, leftover)
+
+    def _features(self, query: Query) -> Floats:
+        return self.kernel.between(self.kernel.metric.locate(query), self.points)
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedRegression(Regression, tag="kernel-regression"):
+    """The estimate is `kernel(sample, points) @ mixing @ table`, with a row of the table for each kept eigenvector."""
+
+    mixing: Floats
+
+    def _features(self, query: Query) -> Floats:
+        return super()._features(query) @ self.mixing
 
 
 def novelty(missed: Floats, leftover: Floats) -> Floats:

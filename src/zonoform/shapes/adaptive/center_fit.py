@@ -1,11 +1,7 @@
-"""Tuning and fitting the correction of the centre, by leave-one-out residuals in closed form.
+"""Tuning and fitting the correction of the centre, by its leave-one-out residuals."""
 
-For ridge regression with the hat matrix `H` and `A = I - H`, the residual of sample `i`, left out, is `(A y)_i / A_ii`.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +10,9 @@ from zonoform.blocks.batch import Batch
 from zonoform.blocks.products import Product
 from zonoform.blocks.samples import Samples
 from zonoform.memory import table_rows
-from zonoform.shapes.adaptive.center import Kernel, Regression, Target, novelty
+from zonoform.shapes.adaptive.center import Kernel, ReducedRegression, Regression, Target, novelty
 from zonoform.shapes.adaptive.neighbors import Metric, Recipe
+from zonoform.shapes.adaptive.smoother import Smoother
 from zonoform.shapes.statistics.embedding import Embedding
 from zonoform.shapes.statistics.subsampling import TUNING_SAMPLES, first_best, spaced
 
@@ -59,75 +56,14 @@ class Sketch:
             None if self.runs is None else self.runs[rows],
         )
 
+    def smoother(self, kernel: Kernel) -> Smoother:
+        """The regression among its samples."""
+        points = kernel.metric.points(self.coordinates)
+        return Smoother.of(kernel.between(points, points), self.runs)
+
     def emphasis(self, gain: float) -> Floats | float:
         """As for `Target`."""
         return 1.0 if self.slopes is None else 1 + gain * self.slopes
-
-
-@dataclass(frozen=True, eq=False)
-class Smoother:
-    """Ridge regression on the eigenvectors `vectors` of a kernel matrix, with the eigenvalues `values`.
-
-    With `runs`, it needs every eigenvector, and a sample is left out together with all of its run.
-    """
-
-    values: Floats
-    vectors: Floats
-    ridge: float = 1.0
-    runs: Indices | None = None
-
-    @classmethod
-    def of(cls, kernel: Kernel, sketch: Sketch) -> "Smoother":
-        """On every eigenvector, largest first."""
-        points = kernel.metric.points(sketch.coordinates)
-        values, vectors = np.linalg.eigh(kernel.between(points, points))
-        return cls(np.maximum(values[::-1], 0), np.ascontiguousarray(vectors[:, ::-1]), runs=sketch.runs)
-
-    def leading(self, count: int) -> "Smoother":
-        """On the first `count` eigenvectors only."""
-        if self.runs is not None:
-            return self
-        return replace(self, values=self.values[:count], vectors=np.ascontiguousarray(self.vectors[:, :count]))
-
-    def rows_of_a(self, places: Indices | slice, targets: Floats, table: Floats) -> Floats:
-        """The rows `places` of `A y`, from those rows of `y` and from `table = vectors.T @ y`."""
-        if self._complete:
-            # `y - H y` would cancel when the ridge is small.
-            return np.asarray((self.vectors[places] * self._left) @ table)
-        return np.asarray(targets - (self.vectors[places] * (1 - self._left)) @ table)
-
-    def left_out(self, places: Indices | slice, targets: Floats, table: Floats) -> Floats:
-        """The leave-one-out residuals of the samples `places`."""
-        if self.runs is not None:
-            return np.asarray(self._without_runs[places] @ table)
-        squares = self.vectors[places] ** 2
-        diagonal = squares @ self._left if self._complete else np.maximum(1 - squares @ (1 - self._left), 1e-9)
-        residuals = self.rows_of_a(places, targets, table)
-        residuals /= diagonal[:, None]
-        return residuals
-
-    def coupling(self) -> Floats:
-        """The matrix `A`."""
-        root = self.vectors * np.sqrt(self._left if self._complete else 1 - self._left)
-        return np.asarray(root @ root.T if self._complete else np.eye(len(root)) - root @ root.T)
-
-    @cached_property
-    def _without_runs(self) -> Floats:
-        """The residuals of a run that is left out are `inverse(A[run, run]) @ (A y)[run]`."""
-        assert self.runs is not None
-        rows = self.vectors * self._left
-        for run in np.unique(self.runs):
-            own = np.flatnonzero(self.runs == run)
-            rows[own] = np.linalg.solve(rows[own] @ self.vectors[own].T, rows[own])
-        return rows
-
-    @property
-    def _left(self) -> Floats:
-        return self.ridge / (self.values + self.ridge)
-
-    @property
-    def _complete(self) -> bool:
-        return len(self.values) == len(self.vectors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,27 +117,27 @@ def fit_center(samples: Samples, embeddings: Sequence[Embedding], target: Target
     narrow = spaced(sketch.errors.shape[1], _TUNING_CELLS)
     most = table_rows(samples.cells)
     kernel, gain, ridge = _choose_kernel(embeddings, sketch.part(spaced(count, TUNING_SAMPLES), narrow), most)
-    smoother = Smoother.of(kernel, sketch).leading(most)
+    smoother = sketch.smoother(kernel).leading(most)
     thin = sketch.part(np.arange(count), narrow)
     trial = _best(_trials(smoother, thin, gain, [ridge * 10, ridge, ridge / 10][: 2 if ridge == _RIDGES[-1] else 3]))
     # The table has a field-sized row for each eigenvector, so keep no more than pay.
     fewer = [
         trial.smoother.leading(rank) for rank in (32, 128, 512) if rank < len(smoother.values) and sketch.runs is None
     ]
-    trial = _best([*(_trials(option, thin, gain, [option.ridge])[0] for option in fewer), trial])
+    trial = _best([*(_trials(option, thin, gain)[0] for option in fewer), trial])
     # The verdict rests mostly on cells that the tuning has not seen.
-    (trial,) = _trials(trial.smoother, sketch, gain, [trial.smoother.ridge])
-    mean_only = Trial(smoother, 0.0, 0.0, sketch.errors * runs / (runs - 1))
+    trial = _trials(trial.smoother.settled(), sketch, gain)[0]
+    mean_only = Trial(smoother, 0.0, 0.0, sketch.errors * (runs / (runs - 1) if target.mean.any() else 1))
     if trial.loss > mean_only.loss + np.log(_WORTHWHILE) - 1 / runs:
         return None
     smoother, rows = trial.smoother, samples.rows
-    vectors, target = smoother.vectors, replace(target, gain=gain, blend=trial.blend)
+    lift, target = smoother.lift, replace(target, gain=gain, blend=trial.blend)
     table = samples.total(
-        "Learning the centre", lambda batch: Product(vectors[np.searchsorted(rows, batch.rows)], target.encode(batch))
+        "Learning the centre", lambda batch: Product(lift[np.searchsorted(rows, batch.rows)], target.encode(batch))
     )
-    echo = vectors.T @ sketch.coordinates[:, : len(embeddings[0].spread)]
-    mixing = vectors / (smoother.values + smoother.ridge)
-    regression = Regression(kernel, kernel.metric.points(sketch.coordinates), mixing, table, echo)
+    echo = lift.T @ sketch.coordinates[:, : len(embeddings[0].spread)]
+    known, mixing = (kernel, kernel.metric.points(sketch.coordinates), table, echo), smoother.mixing
+    regression = Regression(*known) if mixing is None else ReducedRegression(*known, mixing)
     return CenterFit(target, regression, smoother, rows, trial.residuals)
 
 
@@ -216,22 +152,21 @@ def _choose_kernel(embeddings: Sequence[Embedding], sketch: Sketch, rank: int) -
     ]
     trials = []
     for kernel in kernels:
-        smoother = Smoother.of(kernel, sketch).leading(rank)
+        smoother = sketch.smoother(kernel).leading(rank)
         trials.append(_best([trial for gain in gains for trial in _trials(smoother, sketch, gain, _RIDGES)]))
     best = _best(trials)
     return kernels[trials.index(best)], best.gain, best.smoother.ridge
 
 
-def _trials(smoother: Smoother, sketch: Sketch, gain: float, ridges: Sequence[float] | Floats) -> list[Trial]:
-    """A trial for each ridge. The residuals are linear in the blend, so that is found by least squares."""
+def _trials(smoother: Smoother, sketch: Sketch, gain: float, ridges: Iterable[float] = ()) -> list[Trial]:
+    """A trial for each ridge, or its own. The residuals are linear in the blend, so that is found by least squares."""
     emphasis = sketch.emphasis(gain)
     targets = np.concatenate([sketch.errors / emphasis, sketch.predictions / emphasis], axis=1)
-    table = smoother.vectors.T @ targets
+    table = smoother.lift.T @ targets
     # Blending in far more than the errors' own size would drown them in rounding.
     most = min(1.0, 1e4 / max(float(np.abs(sketch.predictions).mean()), 1e-30))
     trials = []
-    for ridge in ridges:
-        ridged = replace(smoother, ridge=float(ridge))
+    for ridged in [replace(smoother, ridge=float(ridge)) for ridge in ridges] or [smoother]:
         errors, predictions = (part * emphasis for part in np.hsplit(ridged.left_out(slice(None), targets, table), 2))
         weights = 1 / (np.abs(errors).mean(axis=1) + 1e-3 * np.abs(errors).mean() + 1e-30)
         overlap, size = (weights @ np.einsum("ij,ij->i", part, predictions) for part in (errors, predictions))

@@ -29,6 +29,10 @@ from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, PROBE_CELLS, TU
 
 FEWEST_RUNS = 4
 _MOST_STEPS = 1024
+# A centre foretells the errors if it leaves less than this share of them.
+_LEFT = 0.5
+# In standard errors.
+_SURE = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +43,13 @@ class AdaptiveHeldOutFit(HeldOutFit):
         around: The neighbours, which declared quantities share.
         even_coverage: The setting that the scale was fitted with.
         cross_fitted: Gives a slower `place`, whose scale has no weight that was tuned on the sample.
+        foretells: Whether its centre takes away most of the errors, as no local network would.
     """
 
     around: Neighborhood
     even_coverage: bool
     cross_fitted: Callable[[], Callable[[Batch], Region]]
+    foretells: bool
 
 
 @dataclass(frozen=True)
@@ -91,10 +97,11 @@ def fit_adaptive(
     numbers, correct = samples.runs(), settings.correct_center
     runs = numbers if 0 < numbers.max() < len(numbers) - 1 else None
     embeddings, local_features = fit_embeddings(samples, rng)
-    mean = summary.mean if correct else np.zeros(samples.cells)
+    count = summary.count if runs is None else int(runs.max()) + 1
+    mean = summary.mean if correct and _is_biased(summary, count, samples) else np.zeros(samples.cells)
     unit = cell_unit(replace(summary, std=np.hypot(summary.std, summary.mean - mean)), samples)
     target = Target(mean, unit, embeddings[0].mean, local_features)
-    sketch, stencil = _sketch(samples, embeddings, target, correct, runs)
+    sketch, stencil, size = _sketch(samples, embeddings, target, correct, runs)
     target = replace(target, stencil=stencil)
     center = fit_center(samples, embeddings, target, sketch) if correct else None
 
@@ -103,18 +110,20 @@ def fit_adaptive(
     neighbors = choose_neighbors(embeddings, sketch.coordinates, residuals, kept, runs)
     coupling = None if center is None or runs is not None else center.smoother.coupling()
     around = Neighborhood(neighbors, samples.rows, kept, coupling, runs)
-    # The mean of the other runs is farther from a sample's error than the mean of all.
-    count = summary.count if runs is None else int(runs.max()) + 1
     quiet_level = _quiet_level(target, sketch, residuals)
     features = FieldFeatures(
         center.target if center else target, quiet_level, samples.offers("scale"), samples.offers("steps")
     )
-    held_out = _HeldOut(features, center, count / (count - 1) if correct else 1.0)
+    # The mean of the other runs is farther from a sample's error than the mean of all.
+    held_out = _HeldOut(features, center, count / (count - 1) if mean.any() else 1.0)
     fit = fit_scale(samples, around, held_out, unit, summary.floor, settings.even_coverage)
     reach = None if center is None else center.reach(samples.stack("Measuring novelty", center.novelty))
     shape = AdaptiveShape(features, center.regression if center else None, fit.scale_model, reach)
     place, cross_fitted = held_out.placer(fit, False), lambda: held_out.placer(fit, True)
-    return AdaptiveHeldOutFit(shape, samples, place, around, settings.even_coverage, cross_fitted, moves_center=True)
+    foretells = bool(np.abs(residuals).mean() < _LEFT * size)
+    return AdaptiveHeldOutFit(
+        shape, samples, place, around, settings.even_coverage, cross_fitted, foretells, moves_center=True
+    )
 
 
 def with_sets_kept(fit: HeldOutFit) -> HeldOutFit:
@@ -174,6 +183,16 @@ class _HeldOut:
         return center, residuals, self.features.of(batch.query, center, novelty)
 
 
+def _is_biased(summary: ErrorSummary, runs: int, samples: Samples) -> bool:
+    """Whether, in some cell or over all, the mean error is more than its own noise.
+
+    A regression would gain by undoing a mean that is only noise. Its held-out centres would then betray each other's
+    errors to a network on top.
+    """
+    squares, weights = runs * summary.mean**2, cell_unit(summary, samples) ** -2.0
+    return bool(squares @ weights > 2 * summary.std**2 @ weights or (squares > _SURE**2 * summary.std**2).any())
+
+
 def _quiet_level(target: Target, sketch: Sketch, residuals: Floats) -> float | None:
     if target.local_features is None:
         return None
@@ -184,8 +203,8 @@ def _quiet_level(target: Target, sketch: Sketch, residuals: Floats) -> float | N
 
 def _sketch(
     samples: Samples, embeddings: tuple[Embedding, ...], target: Target, filtered: bool, runs: Indices | None
-) -> tuple[Sketch, Stencil | None]:
-    """The samples at the probe cells; if `filtered`, less the filter that is fitted there."""
+) -> tuple[Sketch, Stencil | None, float]:
+    """The samples at the probe cells; if `filtered`, less the filter that is fitted there. Last, the errors' size."""
     probes = spaced(samples.cells, PROBE_CELLS)
     cells, unit = stencil_cells(samples.grid, probes), target.unit[probes]
 
@@ -200,7 +219,7 @@ def _sketch(
         return joined_coordinates(embeddings, batch.query), errors, predictions, slopes
 
     coordinates, errors, predictions, slopes = samples.scan("Sketching the errors", step, [STACK] * 4)
+    size = float(np.abs(errors).mean())
     stencil, errors = fit_stencil(samples.grid, predictions, errors, runs) if filtered else (None, errors)
-    return Sketch(
-        coordinates, errors, predictions[:, 0].copy(), None if target.local_features is None else slopes, runs
-    ), stencil
+    slopes = None if target.local_features is None else slopes
+    return Sketch(coordinates, errors, predictions[:, 0].copy(), slopes, runs), stencil, size

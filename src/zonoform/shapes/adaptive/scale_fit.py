@@ -31,7 +31,7 @@ class Neighborhood:
         neighbors: Those that are kept as neighbours.
         rows: The rows of all fit samples.
         kept: The places of the neighbours among them.
-        coupling: If residuals are leave-one-out residuals of a regression, its matrix `I - H`.
+        coupling: If residuals are leave-one-out residuals of a regression, a multiple of its matrix `I - H`.
         runs: The run of each fit sample, if some share one.
     """
 

@@ -13,8 +13,8 @@ _SOFTNESS = 0.15
 # The largest ratio is smoothed into this norm.
 _NORM = 32
 # The norm's full curvature holds only near a tie between two cells, and would make the steps timid.
-_CURVATURE = 6
-_STEPS = 12
+_CURVATURE = 3
+_STEPS = 8
 # In samples' worth of evidence: against a level acting differently on each feature, against its acting at all, and
 # against features having unequal weights.
 _PENALTIES = (8.0, 1.0, 0.1)
@@ -100,7 +100,7 @@ class _Problem:
             hessian = (pairs.T @ curvatures.reshape(len(pairs), -1)).reshape(levels, levels, features, features)
             hessian = hessian.transpose(0, 2, 1, 3).reshape(penalty.shape) + penalty + 1e-3 * np.eye(len(penalty))
             step = np.linalg.solve(hessian, gradient).reshape(solution.shape)
-            for length in (1.0, 0.3, 0.1, 0.03):
+            for length in (1.5, 0.5, 0.15, 0.04):
                 if (trial := self._evaluate(solution - length * step, penalty))[0] <= state[0]:
                     solution, state = solution - length * step, trial
                     break
@@ -141,7 +141,8 @@ class _Problem:
         widths /= widths.sum(axis=1, keepdims=True) * count if self.even else widths.sum()
         above = (1 + np.tanh(scores / _SOFTNESS / 2)) / 2
         pull = weights * (self.features @ (shares / scales)[:, :, None])[:, :, 0]
-        second = (self.features * (shares / scales**2)[:, None, :]) @ self.features.transpose(0, 2, 1)
+        roots = self.features * (np.sqrt(shares) / scales)[:, None, :]
+        second = roots @ roots.transpose(0, 2, 1)
         outer = pull[:, :, None] * pull[:, None, :]
         scatter = second * weights[:, :, None] * weights[:, None, :] - outer
         curvatures = above[:, None, None] * ((1 - above)[:, None, None] / _SOFTNESS * outer + _CURVATURE * scatter)

@@ -12,7 +12,14 @@ from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
 from zonoform.shapes.base import HeldOutFit, Region, WrappingShape, deviations, score_batch
 from zonoform.shapes.cellwise.band import BandRegion, cells_inside
-from zonoform.shapes.statistics.criterion import ALL_LEVELS, USUAL_LEVELS, losses, tail_penalty, width_at_99
+from zonoform.shapes.statistics.criterion import (
+    ALL_LEVELS,
+    USUAL_LEVELS,
+    losses,
+    tail_penalty,
+    trial_scores,
+    width_at_99,
+)
 from zonoform.shapes.statistics.exact_cells import exact_cells
 from zonoform.shapes.statistics.moments import ErrorSummary
 from zonoform.shapes.statistics.subsampling import first_best
@@ -103,7 +110,9 @@ class FinishedShape(WrappingShape, tag="finished-shape"):
         return self.finish.fraction
 
 
-def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: bool) -> tuple[HeldOutFit, Floats]:
+def finish_band(
+    band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: bool, tune: bool = True
+) -> tuple[HeldOutFit, Floats]:
     """`band` with the finish that does best on the held-out samples `tried`, and the loss of each of those."""
     place = band.place
     some = tried.subset(slice(None, None, 1 + len(tried) // 24))
@@ -112,7 +121,7 @@ def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: 
     # A perfect prediction has no rounding to allow for.
     plain = replace(plain, typical=typical, least=_LEAST_SCORE * bool(scores.any()))
     # The last few lead up to a band of one width.
-    floors = [*(_FLOORS * typical), *np.geomspace(typical, 5 * max(1, typical), 4)[1:]]
+    floors = [*(_FLOORS * typical), *np.geomspace(typical, 5 * max(1, typical), 4)[1:]] if tune else [0.0]
     options = [replace(plain, floor=float(floor)) for floor in floors]
 
     def step(batch: Batch) -> tuple[Floats, Floats, Floats]:
@@ -123,15 +132,11 @@ def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: 
         region = region if limits is None else replace(region, center=np.clip(region.center, *limits))
         offsets = deviations(region, batch) / unit
         sides = [np.asarray(side / unit, np.float32) for side in (region.below, region.scale) if side is not None]
-        own, offsets = np.where(offsets < 0, sides[0], sides[-1]), np.abs(offsets).clip(0, 1e20).astype(np.float32)
-        scores = [
-            BandRegion(np.zeros(1, np.float32), own + np.float32(floor), region.inside, least=plain.least).score(
-                offsets
-            )
-            for floor in floors
-        ]
+        own, offsets = np.where(offsets < 0, *sides) if len(sides) > 1 else sides[0], np.abs(offsets)
+        scores = trial_scores(offsets, (own + np.float32(floor) for floor in floors), region.inside)
+        scores = np.maximum(scores, plain.least)
         if limits is None:
-            return np.column_stack(scores), size[:, None] + floors, size
+            return scores, size[:, None] + floors, size
         # What the range cuts off costs nothing.
         rooms = [np.abs(limit - region.center) / unit for limit in limits]
         widths = [
@@ -142,7 +147,7 @@ def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: 
             / 2
             for floor in floors
         ]
-        return np.column_stack(scores), np.column_stack(widths), size
+        return scores, np.column_stack(widths), size
 
     scores, widths, sizes = tried.scan("Finishing", step, [STACK] * 3)
     least, most = np.quantile(sizes / typical, [0.1, 0.9]).clip(1e-3, 1e3).tolist()
@@ -157,7 +162,8 @@ def finish_band(band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: 
     # With few samples the safer of two floors that do about as well is the higher.
     column = len(options) - 1 - first_best([loss(k, 0).mean() for k in range(len(options))][::-1], 0.3 / runs)
     prior = _PRIOR / runs * min(1, logs.var() / _VARIED)
-    power = float(_POWERS[first_best([loss(column, p, USUAL_LEVELS).mean() + prior * p**2 for p in _POWERS], 1e-4)])
+    powers = _POWERS if tune else _POWERS[:1]
+    power = float(powers[first_best([loss(column, p, USUAL_LEVELS).mean() + prior * p**2 for p in powers], 1e-4)])
     finish = replace(options[column], power=power, sizes=(least, most))
     finished = replace(band, shape=FinishedShape(band.shape, finish), place=lambda b: finish.apply(place(b), b.query))
     return finished, loss(column, power)

@@ -9,9 +9,9 @@ from zonoform._types import Floats, Indices
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.samples import Samples
 from zonoform.fields.grid import Grid, group_mean
-from zonoform.shapes.base import HeldOutFit, score_batch
+from zonoform.shapes.base import HeldOutFit, deviations
 from zonoform.shapes.cellwise.band import BandRegion, BandShape
-from zonoform.shapes.statistics.criterion import losses
+from zonoform.shapes.statistics.criterion import losses, trial_scores
 from zonoform.shapes.statistics.moments import ErrorSummary
 from zonoform.shapes.statistics.neighborhoods import local_mean
 from zonoform.shapes.statistics.subsampling import first_best, some_samples
@@ -97,14 +97,9 @@ def fit_pooled_band(
         tried = some_samples(samples, _TRIED_VALUES)
         table, own = np.empty((2, len(tried), len(options))), numbers[np.searchsorted(rows, tried.rows)]
         for fold in np.unique(own):
-            bands = [
-                (c, s)
-                for option in dict.fromkeys([False, correct])
-                for c, scales in [band(sums(fold), option, _MIXES)]
-                for s in scales
-            ]
+            bands = [band(sums(fold), option, _MIXES) for option in dict.fromkeys([False, correct])]
             table[0, own == fold] = _scores(tried.subset(own == fold), bands)
-            table[1, own == fold] = [(scale / unit).mean() for _, scale in bands]
+            table[1, own == fold] = np.concatenate([(scales / unit).mean(axis=1) for _, scales in bands])
         found = [float(losses(scores, widths, even).mean()) for scores, widths in table.transpose(2, 0, 1)]
         corrected, mix = options[first_best(found, 0.3 / len(tried))]
     shape = BandShape(*band(sums(None), corrected, _MIXES[mix]), "pooled")
@@ -117,5 +112,13 @@ def fit_pooled_band(
 
 
 def _scores(samples: Samples, bands: list[tuple[Floats, Floats]]) -> Floats:
-    regions = [BandRegion(center[None], scale[None]) for center, scale in bands]
-    return samples.stack("Trying the scales", lambda batch: np.column_stack([score_batch(r, batch) for r in regions]))
+    """For each centre and each of its scales."""
+
+    def step(batch: Batch) -> Floats:
+        found = []
+        for center, scales in bands:
+            sizes, least = np.abs(deviations(BandRegion(center, center), batch)), scales.min(axis=0)
+            found.append(trial_scores(sizes / least, (scale / least for scale in scales)))
+        return np.hstack(found)
+
+    return samples.stack("Trying the scales", step)

@@ -7,6 +7,7 @@ import numpy as np
 from zonoform._types import Floats
 from zonoform.blocks.samples import Samples
 from zonoform.fields.grid import Grid, group_mean
+from zonoform.fields.planes import planes_of
 from zonoform.fields.tiles import is_large
 from zonoform.shapes.adaptive.method import (
     Adaptive,
@@ -25,6 +26,7 @@ from zonoform.shapes.combined.large import fit_large
 from zonoform.shapes.local import LocalWrapping
 from zonoform.shapes.mesh_free.examples import fit_features
 from zonoform.shapes.mesh_free.method import MeshFree, fit_network
+from zonoform.shapes.mesh_free.slab_fit import fit_slab_shape, slab_features
 from zonoform.shapes.statistics.criterion import standard_error
 from zonoform.shapes.statistics.moments import summarize_errors
 from zonoform.shapes.statistics.outliers import cell_unit, without_outliers
@@ -37,6 +39,10 @@ _OPTIMISM = 10
 _PLENTY = 300
 # A richer band must gain this much, and this many standard errors more.
 _WORTHWHILE, _STANDARD_ERRORS = 0.005, 0.25
+# The light network is tried on channels of so many cells, with so many runs, and learns from about so many values.
+_LIGHT_CELLS, _FEWEST_FOR_LIGHT, _LIGHT_VALUES = 2048, 96, 2**21
+# The others take five times as long for a prediction, so they must gain this much more.
+_DEARER = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +71,14 @@ class Auto(LearnedBand, tag="auto"):
     fewest_samples = 0
     mesh_free = True
 
+    def fit(self, samples: Samples, rng: np.random.Generator) -> Shape:
+        return self._choose(samples, rng, lightest=True).shape
+
     def fit_held_out(self, samples: Samples, rng: np.random.Generator) -> HeldOutFit:
+        # The caller learns more from held-out samples, and the light network would leave it only a third of them.
+        return self._choose(samples, rng, lightest=False)
+
+    def _choose(self, samples: Samples, rng: np.random.Generator, lightest: bool) -> HeldOutFit:
         if len(samples) < 2:
             shape = ConstantShape(self.cell_fraction)
             reason = "the samples are needed to calibrate, so nothing is learned"
@@ -89,13 +102,14 @@ class Auto(LearnedBand, tag="auto"):
             return _chosen(
                 best, "the errors do not vary" if summary.constant.all() else "there are too few runs to validate more"
             )
-        total = 0.0
+        total, foretold = 0.0, False
         if runs >= Adaptive.fewest_samples:
             fitted = fit_adaptive(samples, summary, self, rng)
             adaptive = with_sets_kept(replace(fitted, place=fitted.cross_fitted()) if runs < _PLENTY else fitted)
             candidate, own = finished(adaptive)
             if gain := _clear_gain(losses, own, tried, _OPTIMISM / runs):
                 base, best, losses, total = adaptive, candidate, own, gain
+                foretold = fitted.foretells
         alone = base is pooled and _has_no_pattern(pooled.shape, samples.grid)
         network, unseen = fit_network(
             samples,
@@ -114,6 +128,13 @@ class Auto(LearnedBand, tag="auto"):
             proven = not alone and np.mean(losses - own) > _WORTHWHILE
             if proven or _clear_gain(losses, own, tried, 0.5 / runs):
                 best, total = candidate, total + float(np.mean(losses - own))
+        if total and lightest and not foretold and not len(plain.exact) and _suits_slabs(samples):
+            some = some_samples(samples, _LIGHT_VALUES, _FEWEST_FOR_LIGHT)
+            light = fit_slab_shape(some, slab_features(some, self.correct_center), self, rng).fit
+            tried = some_samples(light.samples.subset(np.isin(light.samples.rows, unseen.rows)), TRIED_VALUES)
+            losses, own = (finish_band(band, plain, tried, self.even_coverage, tune=False)[1] for band in (best, light))
+            if not _clear_gain(own, losses, tried, _DEARER):
+                best, total = light, total + float(np.mean(losses - own))
         if not total:
             return _chosen(best, "no band that adapts to the sample was clearly better on held-out fit samples")
         even = ", counting evenness," * self.even_coverage
@@ -124,6 +145,14 @@ def _clear_gain(old: Floats, new: Floats, tried: Samples, optimism: float) -> fl
     """By how much the `new` losses are less, if that is more than chance and `optimism` explain; else 0."""
     gain = float(np.mean(old - new))
     return gain if gain > _WORTHWHILE + optimism + _STANDARD_ERRORS * standard_error(old - new, tried.runs()) else 0.0
+
+
+def _suits_slabs(samples: Samples) -> bool:
+    """Whether the light network of large fields would be much faster here, and has runs enough to be judged."""
+    grid, runs = samples.grid, len(np.unique(samples.runs()))
+    return (
+        grid.points is None and grid.cells >= _LIGHT_CELLS * len(planes_of(grid.shapes)) and runs >= _FEWEST_FOR_LIGHT
+    )
 
 
 def _has_no_pattern(band: Shape, grid: Grid) -> bool:

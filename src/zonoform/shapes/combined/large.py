@@ -9,7 +9,7 @@ from zonoform.blocks.sample_data import SampleData
 from zonoform.blocks.samples import Samples
 from zonoform.fields.tiles import Tile
 from zonoform.shapes.adaptive.method import Adaptive, drawn_samples, fit_adaptive
-from zonoform.shapes.base import HeldOutFit, deviations
+from zonoform.shapes.base import HeldOutFit
 from zonoform.shapes.cellwise.learned import LearnedBand
 from zonoform.shapes.cellwise.pooled import fit_pooled_band
 from zonoform.shapes.mesh_free.method import MeshFree
@@ -22,8 +22,6 @@ from zonoform.shapes.statistics.subsampling import some_samples, spaced
 _MOST_TABLED = 2**21
 _PROBES = 512
 _PROBED_VALUES = 2**25
-# The adaptive band's tables pay if its centre leaves no more than this share of the errors.
-_LEFT = 0.5
 # The two rows of a pooled band are tried if this much of what the network leaves is persistent. They must gain
 # this, and so must a network on top of the adaptive band.
 _PERSISTENT, _WORTHWHILE = 0.08, 0.05
@@ -51,15 +49,8 @@ def regression_pays(samples: Samples, settings: LearnedBand, rng: np.random.Gene
         y_true=prediction + errors, y_pred=prediction, X=inputs[0] if inputs else None, groups=some.label("groups")
     )
     small = drawn_samples(Domain.of(data).open_all(data, samples.block_mb), rng)
-    if (summary := summarize_errors(small)).constant.all():
-        return False
-    place = fit_adaptive(small, summary, settings, rng).place
-    left = small.total("Probing the errors", lambda batch: np.abs(deviations(place(batch), batch)).sum(axis=0)) / len(
-        small
-    )
-    sizes = np.abs(errors - summary.mean).mean(axis=0)
-    weights = 1 / cell_unit(summary, small)
-    return bool(left @ weights < _LEFT * (sizes @ weights))
+    summary = summarize_errors(small)
+    return not summary.constant.all() and fit_adaptive(small, summary, settings, rng).foretells
 
 
 def fit_large(samples: Samples, settings: LearnedBand, rng: np.random.Generator) -> tuple[HeldOutFit, str]:

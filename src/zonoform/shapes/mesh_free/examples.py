@@ -1,6 +1,7 @@
 """Going through the fit samples for the network: the units of each channel, and some cells of each sample."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,16 @@ from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK
 from zonoform.shapes.cellwise.band import BandRegion
 from zonoform.shapes.cellwise.finish import Finish
-from zonoform.shapes.mesh_free.features import MOST_PARAMETERS, CellFeatures, Kind, input_channels, inputs_on_nodes
+from zonoform.shapes.mesh_free.features import MOST_PARAMETERS, CellFeatures, input_channels, inputs_on_nodes
 from zonoform.shapes.mesh_free.loss import Examples, norm_for
-from zonoform.shapes.mesh_free.network import Standardizer
+from zonoform.shapes.mesh_free.standardizer import Standardizer
 from zonoform.shapes.statistics.moments import rounding_floor
 from zonoform.shapes.statistics.neighborhoods import parts_of
 from zonoform.shapes.statistics.subsampling import spaced
 
 _FEWEST_CELLS, _MOST_CELLS, _CELLS_IN_ALL = 128, 384, 200_000
 _STANDARDIZED_CELLS = 20_000
-_MEASURED_SAMPLES = 128
+_MEASURED_SAMPLES, _SAMPLES_AT_ONCE = 128, 16
 
 
 def fit_features(samples: Samples, correct_center: bool) -> CellFeatures:
@@ -106,10 +107,10 @@ def collect(
 
         weights, (variable, channel, node) = weights * at(used), where[:, picks]
         table = np.zeros((len(batch), len(found[0][1]), cells))
-        for number, (part, fields) in enumerate(found):
-            own, shape = variable == number, (len(batch), part.channels, part.nodes)
-            for k, (_, values) in enumerate(fields):
-                np.copyto(table[:, k], np.broadcast_to(values, shape)[rows, channel * own, node * own], where=own)
+        for number, (_, fields) in enumerate(found):
+            own = variable == number
+            for k, values in enumerate(_at_places([values for _, values in fields], rows, channel * own, node * own)):
+                np.copyto(table[:, k], values, where=True if len(found) == 1 else own)
         room = np.empty((len(batch), 0, cells))
         if (limits := query.error_range) is not None:
             room = np.stack([at(center) - at(limits[0]), at(limits[1]) - at(center)], axis=1) / at(scale)[:, None]
@@ -119,20 +120,25 @@ def collect(
     return as_examples(samples.scan("Collecting cells", step, [STACK] * 6), plain.fraction)
 
 
-def as_examples(
-    found: tuple[Array, ...], cell_fraction: float | None, form: type[Standardizer] = Standardizer
-) -> tuple[Examples, Standardizer]:
+def _at_places(arrays: Sequence[Array], *index: Indices) -> Iterator[Array]:
+    """Each of `arrays` at an index into the shape that they broadcast to."""
+    flat = cache(lambda shape: np.ravel_multi_index(index, shape, mode="clip"))
+    return (values.take(flat(values.shape)) for values in arrays)
+
+
+def as_examples(found: tuple[Array, ...], cell_fraction: float | None) -> tuple[Examples, Standardizer]:
     """From the raw features, the residuals, weights, costs and room of `Examples`, and the kinds of the features."""
-    table, *arrays, listed = found
+    table, *arrays, kinds = found
     residuals, weights, costs, room = (np.clip(values, -1e8, 1e8).astype(np.float32) for values in arrays)
-    kinds = [Kind(kind) for kind in listed[0]]
     some = table[:, :, spaced(table.shape[2], max(8, _STANDARDIZED_CELLS // len(table)))]
-    standardizer = form.of(kinds, some.transpose(1, 0, 2).reshape(len(kinds), -1))
-    inputs = standardizer.apply([(kind, table[:, k, None]) for k, kind in enumerate(kinds)])[0]
-    inputs.append(np.ones_like(inputs[0]))
-    return Examples(
-        np.concatenate(inputs, axis=1), residuals, weights, costs, room if room.size else None, norm_for(cell_fraction)
-    ), standardizer
+    standardizer = Standardizer.of(kinds[0], some.transpose(1, 0, 2).reshape(table.shape[1], -1))
+    inputs = np.ones((len(table), table.shape[1] + 1, table.shape[2]), np.float32)
+    for start in range(0, len(table), _SAMPLES_AT_ONCE):
+        rows = table[start : start + _SAMPLES_AT_ONCE].transpose(1, 0, 2)
+        standard = standardizer.standard([rows[k] for k in standardizer.order], rows.shape[1:])
+        inputs[start : start + _SAMPLES_AT_ONCE, :-1] = standard.reshape(rows.shape).transpose(1, 0, 2)
+    examples = Examples(inputs, residuals, weights, costs, room if room.size else None, norm_for(cell_fraction))
+    return examples, standardizer
 
 
 def pick_cells(sizes: Floats, count: int, seeds: Indices) -> tuple[Indices, Floats]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Final
 
 import numpy as np
@@ -12,24 +11,13 @@ from zonoform._types import Floats
 from zonoform.blocks.batch import Query
 from zonoform.fields.grid import Grid
 from zonoform.shapes.cellwise.band import BandRegion
+from zonoform.shapes.mesh_free.standardizer import Feature, Kind
 from zonoform.shapes.statistics.neighborhoods import SCALES, Cloud, Lattice, Part, parts_of
 from zonoform.stored import Stored
 
 MOST_PARAMETERS: Final = 16
 _MOST_CHANNELS: Final = 4
 _ZERO: Final = np.zeros((1, 1, 1), np.float32)
-
-
-class Kind(IntEnum):
-    """How a feature is compressed before the network sees it."""
-
-    PLAIN = 0
-    SIGNED = 1
-    SIZE = 2
-
-
-# Its values broadcast to `(samples, channels, nodes)`.
-Feature = tuple[Kind, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +47,7 @@ class CellFeatures(Stored, tag="cell-features"):
     nodes: tuple[int, int]
 
     def of(self, query: Query, base: BandRegion | None) -> Iterator[tuple[Part, list[Feature]]]:
-        """Each variable, with its features."""
+        """Each variable, with its features, which broadcast to `(samples, channels, nodes)`."""
         parts, first = parts_of(query.grid), 0
         axes = max(len(part.around.position) for part in parts)
         standard = []

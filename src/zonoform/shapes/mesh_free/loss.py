@@ -57,56 +57,82 @@ def norm_for(cell_fraction: float | None) -> int:
 
 def held_out_loss(outputs: Floats, examples: Examples) -> float:
     """The mean loss of `(3, cells)` outputs, once all scales have the common factor that calibration would give."""
-    outputs = outputs.copy()
-    for _ in range(3):
-        loss, slopes = loss_and_slopes(outputs, examples)
-        # The centre is in units of the scale, and is to stay where it is.
-        slope = (slopes[1] - slopes[0] * outputs[0].reshape(len(examples), -1)).sum() / len(examples)
-        step = np.float32(np.clip(-slope / 2.5, -0.7, 1.5))
-        outputs[1] += step
-        outputs[0] *= np.exp(-step)
-    return float(loss.mean())
+    bands = Bands.of(outputs, examples)
+    for _ in range(2):
+        bands = bands.times(np.exp(np.clip(-bands.slope_by_factor() / 2.5, -0.7, 1.5)))
+    return float(bands.loss().mean())
 
 
-def loss_and_slopes(outputs: Floats, examples: Examples) -> tuple[Floats, Floats]:
-    """The loss of each sample, and its derivatives by the outputs."""
-    shift, size, lean = outputs.reshape(3, len(examples), -1)
-    scale, weights = np.exp(size), examples.weights
-    up, down, center, free = scale * np.exp(lean), scale * np.exp(-lean), scale * shift, np.ones(1, bool)
-    spans, slopes, gained = [down, up], [down, up], np.zeros(1, np.float32)
-    if (room := examples.room) is not None:
-        free = (center > -room[:, 0]) & (center < room[:, 1])
-        center = np.clip(center, -room[:, 0], room[:, 1])
-        # What the range cuts off costs nothing. The threshold is about twice the norm.
-        left = [np.maximum(room[:, 0] + center, 0) / 2 + 1e-6, np.maximum(room[:, 1] - center, 0) / 2 + 1e-6]
-        cut = [1 / np.hypot(1, span / most) for span, most in zip(spans, left, strict=True)]
-        gained = ((down * cut[0] / left[0]) ** 3 - (up * cut[1] / left[1]) ** 3) / 2
-        spans, slopes = (
-            [s * c for s, c in zip(spans, cut, strict=True)],
-            [s * c**3 for s, c in zip(spans, cut, strict=True)],
-        )
-    width = (examples.costs * (spans[0] + spans[1])).sum(axis=1, keepdims=True) + np.float32(1e-30)
-    offsets = examples.residuals - center
-    above = offsets > 0
-    own = np.where(above, up, down)
-    ratios = offsets / own
-    squares = ratios**2 + np.float32(1e-4)
-    peak = squares.max(axis=1, keepdims=True)
-    powers = np.maximum(squares / peak, np.float32(1e-12 ** (2 / examples.norm)))
-    for _ in range(examples.norm.bit_length() - 2):
-        powers *= powers
-    powers *= weights
-    total = powers.sum(axis=1, keepdims=True) + np.float32(1e-30)
-    score = np.log(peak) / 2 + np.log(total) / examples.norm
-    pull = 1 / (np.exp(-np.maximum(_STEEPNESS * score, -30)) + 1 / _MOST_PULL)
-    loss = np.log(width) + _MOST_PULL / _STEEPNESS * np.logaddexp(
-        0, _STEEPNESS * score - np.float32(np.log(_MOST_PULL))
-    )
-    soft = np.sqrt(squares + np.float32(0.05))
-    loss += _LIKELIHOOD * (weights * (1.5 * soft + np.log(up + down))).sum(axis=1, keepdims=True)
-    by_ratio = ratios * (pull / total * powers / squares + 1.5 * _LIKELIHOOD * weights / soft)
-    costs, even = examples.costs / width, _LIKELIHOOD * weights
-    by_center, by_own = (costs * gained - by_ratio / own) * free, -by_ratio * ratios
-    by_size = by_own + by_center * center + costs * (slopes[0] + slopes[1]) + even
-    by_lean = np.where(above, by_own, -by_own) + costs * (slopes[1] - slopes[0]) + even * (up - down) / (up + down)
-    return loss[:, 0], np.stack([by_center * scale, by_size, by_lean])
+class Bands:
+    """The centre and the scales at the cells of some examples, and what the loss and its slopes share."""
+
+    def __init__(self, examples: Examples, scale: Floats, lean: Floats, center: Floats) -> None:
+        self.examples, self.scale, self.lean, self.unclipped = examples, scale, lean, center
+        self.up, self.down = scale * lean, scale / lean
+        spans = self.by_sides = [self.down, self.up]
+        if (room := examples.room) is not None:
+            self.free = (center > -room[:, 0]) & (center < room[:, 1])
+            center = np.clip(center, -room[:, 0], room[:, 1])
+            # What the range cuts off costs nothing. The threshold is about twice the norm.
+            left = [np.maximum(room[:, 0] + center, 0) / 2 + 1e-6, np.maximum(room[:, 1] - center, 0) / 2 + 1e-6]
+            cut = [1 / np.hypot(1, span / most) for span, most in zip(spans, left, strict=True)]
+            spans = [span * share for span, share in zip(spans, cut, strict=True)]
+            self.filled = [span / most for span, most in zip(spans, left, strict=True)]
+            self.by_sides = [span * share * share for span, share in zip(spans, cut, strict=True)]
+        self.center, self.width = center, _sums(examples.costs, spans[0] + spans[1])
+        offsets = examples.residuals - center
+        # Signs that are all but random make `np.where` several times as slow as this.
+        self.side = np.copysign(np.float32(1), offsets)
+        self.own = np.maximum(self.side * self.up, self.side * -self.down)
+        self.ratios = offsets / self.own
+        self.squares = self.ratios**2 + np.float32(1e-4)
+        peak = self.squares.max(axis=1, keepdims=True)
+        self.powers = (self.squares / peak).clip(np.float32(1e-12 ** (2 / examples.norm)), np.float32(1))
+        for _ in range(examples.norm.bit_length() - 2):
+            self.powers *= self.powers
+        self.total = _sums(self.powers, examples.weights)
+        self.score = np.log(peak) / 2 + np.log(self.total) / examples.norm
+        self.soft = np.sqrt(self.squares + np.float32(0.05))
+
+    @classmethod
+    def of(cls, outputs: Floats, examples: Examples) -> "Bands":
+        """From the `(3, cells)` outputs of a network."""
+        shift, size, lean = outputs.reshape(3, len(examples), -1)
+        return cls(examples, scale := np.exp(size), np.exp(lean), scale * shift)
+
+    def times(self, factor: float) -> "Bands":
+        """With wider scales about the same centre."""
+        return Bands(self.examples, self.scale * float(factor), self.lean, self.unclipped)
+
+    def loss(self) -> Floats:
+        """Of each sample."""
+        steep = np.logaddexp(0, _STEEPNESS * self.score - np.float32(np.log(_MOST_PULL))) * (_MOST_PULL / _STEEPNESS)
+        likelihood = _sums(self.examples.weights, 1.5 * self.soft + np.log(self.up + self.down))
+        return np.asarray(np.log(self.width) + steep + _LIKELIHOOD * likelihood)[:, 0]
+
+    def slope_by_factor(self) -> float:
+        """Of the mean loss, by the logarithm of what `times` takes."""
+        widths = _sums(self.examples.costs, self.by_sides[0] + self.by_sides[1]) / self.width
+        rest = _LIKELIHOOD * self.examples.weights.sum(axis=1, keepdims=True) - _sums(self._by_ratio(), self.ratios)
+        return float(np.mean(widths + rest))
+
+    def slopes(self) -> Floats:
+        """`(3, samples, cells)`: the derivatives of the loss by the outputs."""
+        costs, even = self.examples.costs / self.width, _LIKELIHOOD * self.examples.weights
+        by_ratio, (by_down, by_up) = self._by_ratio(), self.by_sides
+        by_center, by_own = -by_ratio / self.own, by_ratio * self.ratios
+        if self.examples.room is not None:
+            by_center = (by_center + costs * (self.filled[0] ** 3 - self.filled[1] ** 3) / 2) * self.free
+        by_size = by_center * self.center - by_own + costs * (by_down + by_up) + even
+        by_lean = costs * (by_up - by_down) - self.side * by_own + even * (self.up - self.down) / (self.up + self.down)
+        return np.stack([by_center * self.scale, by_size, by_lean])
+
+    def _by_ratio(self) -> Floats:
+        pull = 1 / (np.exp(-np.maximum(_STEEPNESS * self.score, -30)) + 1 / _MOST_PULL) / self.total
+        slopes = pull * self.powers / self.squares + 1.5 * _LIKELIHOOD / self.soft
+        return np.asarray(slopes * self.ratios * self.examples.weights)
+
+
+def _sums(first: Floats, second: Floats) -> Floats:
+    """`(samples, 1)`: of the products, and never zero."""
+    return np.asarray(np.vecdot(first, second)[:, None] + np.float32(1e-30))

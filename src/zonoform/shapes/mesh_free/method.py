@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from zonoform._types import Floats, Indices
+from zonoform._types import Floats
 from zonoform.blocks.batch import Batch
 from zonoform.blocks.samples import Samples
 from zonoform.fields.tiles import is_large
@@ -15,15 +15,14 @@ from zonoform.shapes.cellwise.finish import TRIED_VALUES, Finish, finish_band, p
 from zonoform.shapes.cellwise.learned import LearnedBand
 from zonoform.shapes.mesh_free.examples import collect, fit_features
 from zonoform.shapes.mesh_free.features import CellFeatures
-from zonoform.shapes.mesh_free.loss import Examples, held_out_loss
+from zonoform.shapes.mesh_free.loss import Examples
 from zonoform.shapes.mesh_free.network import Network
 from zonoform.shapes.mesh_free.shape import NetworkShape
 from zonoform.shapes.mesh_free.slab_fit import fit_slab_shape, slab_features
-from zonoform.shapes.mesh_free.training import held_out_gain, train
-from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, first_best, some_samples, spaced
+from zonoform.shapes.mesh_free.training import held_out_gain, train, trusted_shares
+from zonoform.shapes.statistics.subsampling import MOST_SAMPLES, some_samples, spaced
 
 _MOST_VALUES = 2**24
-_TRUSTS = (0.0, 0.5, 0.75, 1.0)
 # With this many runs, a first member that gains less than this on a band shows that no other is worth training.
 _FEW, _WORTHWHILE = 48, 0.008
 # Members are stopped on the samples that judge them. That makes a gain about this much too high, over the runs.
@@ -90,7 +89,7 @@ def fit_network(
         if base is not None and runs >= _FEW and not fold and held_out_gain(members[0], held) < _WORTHWHILE:
             return base, samples
     network = Network(*map(np.concatenate, zip(*(member.weights for member in members), strict=True)))
-    trust, gain = _trust(members, examples, folds, correct_center)
+    trust, gain = trusted_shares(members, examples, folds, correct_center)
     if base is not None and gain < _WORTHWHILE + _OPTIMISM / runs:
         return base, samples
     ceiling, usual = _limits(network, trust, examples)
@@ -113,14 +112,3 @@ def _limits(network: Network, trust: Floats, examples: Examples) -> tuple[float,
     scales = np.exp(size + np.abs(lean)) * some.costs
     largest = (scales / np.where(some.weights > 0, some.weights, np.inf)).max(axis=1)
     return 1.5 * float(np.quantile(largest, 0.9)), float(scales.sum() / (some.costs.sum() + 1e-30))
-
-
-def _trust(members: list[Network], examples: Examples, folds: Indices, correct_center: bool) -> tuple[Floats, float]:
-    """How much of the shift, the scale and the lean pays on samples that each member has not seen; and the gain."""
-    places = [np.flatnonzero(folds == fold) for fold in range(len(members))]
-    outputs = np.hstack([member.outputs(examples.part(own).table) for member, own in zip(members, places, strict=True)])
-    held, trust = examples.part(np.concatenate(places)), np.array([correct_center, 1, 1], np.float32)
-    for output in range(not correct_center, 3):
-        options = [np.where(np.arange(3) == output, np.float32(value), trust) for value in _TRUSTS]
-        trust = options[first_best([held_out_loss(option[:, None] * outputs, held) for option in options], 1e-3)]
-    return trust, held_out_loss(0 * outputs, held) - held_out_loss(trust[:, None] * outputs, held)

@@ -1,6 +1,7 @@
 """The learned network as a shape: alone, or on top of a band whose centre and scale it refines."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Final
 
 import numpy as np
@@ -10,7 +11,8 @@ from zonoform.blocks.batch import Query
 from zonoform.shapes.base import Shape
 from zonoform.shapes.cellwise.band import BandRegion
 from zonoform.shapes.mesh_free.features import CellFeatures
-from zonoform.shapes.mesh_free.network import Network, Standardizer
+from zonoform.shapes.mesh_free.network import Network
+from zonoform.shapes.mesh_free.standardizer import Standardizer
 
 # Features and network work in single precision.
 NETWORK_ROUNDING: Final = 2e-5
@@ -42,16 +44,17 @@ class NetworkShape(Shape, tag="network-shape"):
 
     def refine(self, query: Query, base: BandRegion | None, members: Indices | None = None) -> BandRegion:
         """The band that the network makes of `base`; with `members`, by just that one for each sample."""
-        grid = query.grid
+        grid, run = query.grid, self.network.on_cells if members is None else partial(self.network.by_members, members)
         outputs = np.empty((3, len(query), grid.all_cells), np.float32)
         for part, features in self.features.of(query, base):
-            inputs, beyond = self.standardizer.apply(features)
-            found = self.network.on_fields(inputs, (len(query), part.channels, part.nodes), members)
+            shape = len(query), part.channels, part.nodes
+            found = run(self.standardizer, features, shape)
             found *= self.trust.astype(np.float32)[:, None, None, None]
             # Far from the fit samples the correction fades, and the set widens.
-            excess = np.maximum(beyond - 1, 0).astype(np.float32)[:, None, None]
-            found[0] /= 1 + excess**2
-            found[1] += np.log1p(excess) / 2
+            if (beyond := self.standardizer.excess(features, shape[:2])).max() > 1:
+                excess = np.maximum(beyond - 1, 0).astype(np.float32)[:, None, None]
+                found[0] /= 1 + excess**2
+                found[1] += np.log1p(excess) / 2
             for flat, values in zip(outputs, found, strict=True):
                 part.put(flat, values)
         (shift, size, lean), own = grid.select(outputs), base or self.features.plain_band(grid)

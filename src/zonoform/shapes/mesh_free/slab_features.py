@@ -19,8 +19,8 @@ from zonoform.fields.planes import Plane, Shapes, planes_of
 from zonoform.fields.tiles import Tile
 from zonoform.shapes.base import Region
 from zonoform.shapes.cellwise.band import BandRegion
-from zonoform.shapes.mesh_free.features import Feature, Kind
 from zonoform.shapes.mesh_free.slabs import Patches, Slab
+from zonoform.shapes.mesh_free.standardizer import Feature, Kind
 from zonoform.shapes.statistics.neighborhoods import MOST_AXES
 from zonoform.stored import Stored
 

@@ -15,12 +15,11 @@ from zonoform.shapes.cellwise.band import BandRegion
 from zonoform.shapes.cellwise.learned import LearnedBand
 from zonoform.shapes.cellwise.tile_scores import Largest, tile_scores
 from zonoform.shapes.mesh_free.examples import as_examples
-from zonoform.shapes.mesh_free.network import CoarseStandardizer
 from zonoform.shapes.mesh_free.slab_examples import Placer, collect, fit_slab_features
 from zonoform.shapes.mesh_free.slab_features import SlabFeatures
 from zonoform.shapes.mesh_free.slab_shape import SlabShape
 from zonoform.shapes.mesh_free.slabs import Patches, slabs_of
-from zonoform.shapes.mesh_free.training import held_out_gain, train
+from zonoform.shapes.mesh_free.training import train, trusted_shares
 from zonoform.shapes.statistics.criterion import losses, tail_penalty, width_at_99
 from zonoform.shapes.statistics.subsampling import first_best, some_samples, spaced
 
@@ -66,10 +65,11 @@ def fit_slab_shape(
     held = some_samples(samples.subset(folds == 0), *_TRIED)
     used = samples.subset(np.isin(samples.rows, [*trained.rows, *held.rows]))
     found = collect(used, features, lower, int(rng.integers(2**16)))
-    examples, standardizer = as_examples(found, fraction, CoarseStandardizer)
+    examples, standardizer = as_examples(found, fraction)
     unseen = np.isin(used.rows, held.rows)
     network = train(examples.part(~unseen), examples.part(unseen), settings.correct_center, True, rng, _HIDDEN)
-    bare = SlabShape(features, standardizer, network, None, 0.0, fraction)
+    trust, gain = trusted_shares([network], examples, (~unseen).astype(np.intp), settings.correct_center)
+    bare = SlabShape(features, standardizer, network.times(trust), None, 0.0, fraction)
 
     step = partial(_try, bare, lower)
     joins: tuple[Join, ...] = (np.add, side_by_side, *[Largest.join] * len(_FLOORS))
@@ -83,7 +83,7 @@ def fit_slab_shape(
     shape = replace(bare, base=base.shape if base else None)
     untrained = samples.subset(~np.isin(samples.rows, trained.rows))
     fit = HeldOutFit(shape, untrained, partial(_refined, bare, lower), moves_center=True)
-    return SlabFit(fit, options[best], held_out_gain(network, examples.part(unseen)), _persistence(ratios))
+    return SlabFit(fit, options[best], gain, _persistence(ratios))
 
 
 def _refined(shape: SlabShape, base: Placer | None, batch: Batch) -> BandRegion:

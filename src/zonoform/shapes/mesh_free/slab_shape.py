@@ -12,11 +12,15 @@ from zonoform.fields.tiles import Tile
 from zonoform.shapes.base import Region, Shape
 from zonoform.shapes.cellwise.band import BandRegion, cells_inside
 from zonoform.shapes.local import Local, on_tile, reads_of
-from zonoform.shapes.mesh_free.network import Network, Standardizer
+from zonoform.shapes.mesh_free.network import Network
 from zonoform.shapes.mesh_free.shape import NETWORK_ROUNDING
 from zonoform.shapes.mesh_free.slab_features import SlabFeatures
 from zonoform.shapes.mesh_free.slabs import Patches, Slab, slabs_of
+from zonoform.shapes.mesh_free.standardizer import Standardizer
 from zonoform.threads import in_threads, thread_count
+
+# On smaller slabs, threads would mostly wait for the interpreter.
+_THREADED_CELLS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,10 @@ class SlabShape(Shape, Local, tag="slab-shape"):
             np.add(scale * lean, floor, out=ups[slab])
             np.add(scale / lean, floor, out=downs[slab])
 
-        for _ in in_threads(fill, slabs_of(tile, len(query)), thread_count()):
+        slabs = list(slabs_of(tile, len(query)))
+        for _ in in_threads(
+            fill, slabs, thread_count() if center.size >= _THREADED_CELLS * len(slabs) > _THREADED_CELLS else 1
+        ):
             pass
         inside = cells_inside(self.fraction, grid.cells)
         return BandRegion(

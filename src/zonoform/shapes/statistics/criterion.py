@@ -1,5 +1,8 @@
 """How good a band is, judged by its scores and widths on held-out fit samples."""
 
+import math
+from collections.abc import Iterable
+
 import numpy as np
 
 from zonoform._types import Floats, Indices
@@ -27,11 +30,26 @@ def losses(scores: Floats, widths: Floats, even_coverage: bool, tails: Floats = 
         # Both terms have a mean of zero. They give the samples the spread that the estimate has.
         noise = widths / widths.mean() - 1 + above * 6 * np.log(scores + 1e-9 * threshold).std()
         return np.asarray(np.log(threshold) + np.log(widths.mean()) + noise)
-    logs = np.log(np.clip(scores, 1e-300, _HOPELESS * np.quantile(scores, 0.9) + 1e-300))
+    logs = np.log(np.clip(scores, 1e-300, _HOPELESS * _quantiles(scores, 0.9) + 1e-300))
     # A tail of fewer than two samples would be that one sample.
     tails = np.maximum(tails, min(0.5, 2 / len(scores)))
-    knots = np.quantile(logs, 1 - tails)
+    knots = _quantiles(logs, 1 - tails)
     return np.asarray(np.log(widths) + (knots + np.maximum(logs[:, None] - knots, 0) / tails).mean(axis=1))
+
+
+def _quantiles(values: Floats, levels: float | Floats) -> Floats:
+    """As `np.quantile`, in a tenth of its time."""
+    return np.asarray(np.interp(levels * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
+def trial_scores(sizes: Floats, scales: Iterable[Floats], inside: int | None = None) -> Floats:
+    """`(b, scales)`: the scores that the `(b, cells)` sizes have in each of some bands, well enough to choose one."""
+    sizes = np.minimum(sizes, 1e20).astype(np.float32, copy=False)
+    ratios = (sizes / scale.astype(np.float32, copy=False) for scale in scales)
+    found = [
+        own.max(axis=1) if inside is None else np.partition(own, inside - 1)[:, inside - 1].copy() for own in ratios
+    ]
+    return np.column_stack(found).astype(float)
 
 
 def standard_error(differences: Floats, runs: Indices) -> float:
@@ -42,7 +60,7 @@ def standard_error(differences: Floats, runs: Indices) -> float:
 
 def width_at_99(scores: Floats, widths: Floats) -> float:
     """The mean width of sets that hold 99% of these samples, or all of a few."""
-    return float(np.quantile(scores, 0.99, method="higher") * widths.mean()) + 1e-300
+    return float(np.sort(scores)[math.ceil(0.99 * (len(scores) - 1))] * widths.mean()) + 1e-300
 
 
 def tail_penalty(own: float, best: float) -> float:
