@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -90,31 +91,34 @@ class _Residuals:
 
     def _nearby(self, own: Floats, places: Indices, weights: Floats) -> tuple[Floats, Floats]:
         """The weighted mean of the neighbours' tempered squares, and their sizes."""
-        probes = spaced(own.shape[1], PROBE_CELLS)
-        theirs, coupling, kept = self.table[:, probes], self.around.coupling, self.around.kept
+        theirs, coupling, kept = self.at_probes, self.around.coupling, self.around.kept
         if coupling is None:
-            sizes = _sizes(theirs)
-            return self._weighted_squares(weights / sizes), sizes
+            return self._weighted_squares(weights / (sizes := _sizes(theirs))), sizes
         # A neighbour's leave-one-out residual r_j leans on this sample's error, and so betrays its residual r_i. With
         # both left out it is (r_j - b r_i) / (1 - c), where b = A_ij / A_jj and c = A_ij² / (A_ii A_jj).
-        diagonal, shared, mine = np.diagonal(coupling), coupling[np.ix_(places, kept)], own[:, probes]
-        lean = shared / diagonal[kept]
+        diagonal, shared = np.diagonal(coupling), coupling[places][:, kept]
+        lean, mine = shared / diagonal[kept], own[:, spaced(own.shape[1], PROBE_CELLS)]
         boost = 1 / np.maximum(1 - lean * shared / diagonal[places, None], 1e-4) ** 2
         mean_squares = (theirs**2).mean(axis=1) + lean**2 * (mine**2).mean(axis=1, keepdims=True)
-        mean_squares -= 2 * lean * (mine @ theirs.T) / len(probes)
+        mean_squares -= 2 * lean * (mine @ theirs.T) / mine.shape[1]
         sizes = np.sqrt(np.maximum(boost * mean_squares, 0)) + _SMALLEST_SIZE
-        factors = weights * boost / sizes
-        squares = (factors * lean**2).sum(axis=1, keepdims=True) * own
-        squares -= (2 * factors * lean) @ self.table
-        squares *= own
-        squares += self._weighted_squares(factors)
-        return np.maximum(squares, 0, out=squares), sizes
+        return self._weighted_squares(weights * boost / sizes, _single(lean), _single(own)), sizes
 
-    def _weighted_squares(self, factors: Floats) -> Floats:
-        """`factors @ table**2`, without a second array as large as the table."""
-        total = np.empty((len(factors), self.table.shape[1]))
-        for strip in strips(*self.table.shape):
-            total[:, strip] = factors @ self.table[:, strip] ** 2
+    @cached_property
+    def at_probes(self) -> Floats:
+        """The table at a few cells."""
+        return self.table[:, spaced(self.table.shape[1], PROBE_CELLS)].astype(float)
+
+    def _weighted_squares(self, factors: Floats, lean: Floats | None = None, own: Floats | None = None) -> Floats:
+        """`factors @ (table - lean * own)**2` for each sample. Few factors are not zero, so only those are taken."""
+        total = np.empty((len(factors), self.table.shape[1]), np.float32)
+        for row, weights in enumerate(factors.astype(np.float32)):
+            (near,) = weights.nonzero()
+            for strip in strips(len(near), total.shape[1]):
+                theirs = self.table[near, strip]
+                if lean is not None and own is not None:
+                    theirs -= lean[row, near, None] * own[row, strip]
+                total[row, strip] = weights[near] @ np.square(theirs, out=theirs)
         return total
 
 
@@ -158,22 +162,25 @@ def fit_scale(
         residuals, chosen = residuals / unit, around.places(batch)[1] >= 0
         rows = residuals[chosen] if features.emphasis is None else residuals[chosen] / features.emphasis[chosen]
         members = around.numbers[around.places(batch)[0]] % folds == np.arange(folds)[:, None]
-        return rows, members @ _tempered(residuals)
+        return _single(rows), members @ _tempered(residuals)
 
     table, total = samples.scan("Collecting the residuals", collect, [STACK, np.add])
     residuals = _Residuals(around, held_out, unit, table, total)
     evidence = Evidence(
         *samples.scan("Learning the scale", lambda b: _evidence(*residuals.ingredients(b)), [STACK] * 4)
     )
-    sizes = _sizes(table[:, spaced(table.shape[1], PROBE_CELLS)])
-    squares = np.empty(table.shape, np.float32)
-    for row, size in enumerate(sizes):
-        squares[row] = table[row] ** 2 / size
+    sizes, squares = _sizes(residuals.at_probes), np.square(table)
+    squares /= sizes.astype(np.float32)[:, None]
     usual = np.sqrt(total.sum(axis=0) / len(samples), dtype=np.float32)
     spread = ScaleModel(
         around.neighbors, squares, np.log(sizes), usual, fit_scale_weights(evidence, even_coverage), unit, floor
     )
     return ScaleFit(spread, residuals, evidence, even_coverage)
+
+
+def _single(values: Floats) -> Floats:
+    """In single precision, with room to be squared."""
+    return np.clip(values, -1e12, 1e12, out=np.empty(values.shape, np.float32), casting="same_kind")
 
 
 def _sizes(residuals: Floats) -> Floats:

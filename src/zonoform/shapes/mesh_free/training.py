@@ -48,20 +48,24 @@ def train(
     steps = between * _CHECKS
     order = np.concatenate([rng.permutation(count) for _ in range(-(-steps * size // count))])
     current, average, mean, squares = network(flat), flat.copy(), np.zeros_like(flat), np.zeros_like(flat)
-    table, best, since = held.table, flat.copy(), 0
-    least = held_out_loss(np.zeros((3, table.shape[1]), np.float32), held)
+    table, best, since, rate = held.table, flat.copy(), 0, _RATE
+    least = last = held_out_loss(np.zeros((3, table.shape[1]), np.float32), held)
     for step in range(1, steps + 1):
         gradient = _gradient(current, examples.part(order[(step - 1) * size : step * size]), correct_center)
         mean += 0.1 * (gradient - mean)
         squares += 0.02 * (gradient**2 - squares)
         move = mean / (1 - 0.9**step) / (np.sqrt(squares / (1 - 0.98**step)) + 1e-3) + _DECAY * flat
-        flat -= _RATE * min(1, step / 10) * (1.05 - step / steps) * move
+        flat -= rate * min(1, step / 10) * (1.05 - step / steps) * move
         average += max(8 / steps, 2 / (step + 1)) * (flat - average)
         if step % between == 0:
             if (loss := held_out_loss(network(average).outputs(table), held)) < least - 2e-3:
                 best, least, since = average.copy(), loss, step
-            elif step - since >= 2 * between:
+            elif step - since >= 2 * between and loss > last - 2e-3:
                 break
+            elif not since:
+                # There is little to learn, and the noise of these steps hides it.
+                rate /= 3
+            last = loss
     return network(best)
 
 
