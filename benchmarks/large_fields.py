@@ -1,5 +1,6 @@
 """`auto` on large fields, on all cores, beside the first release. That is taken from this repository's history."""
 
+import compileall
 import io
 import json
 import os
@@ -15,7 +16,8 @@ import numpy as np
 
 from benchmarks.measuring import Table, duration, figure, median_seconds
 
-RELEASE, ROUNDS = "4b8fcda", 3
+RELEASE, ROUNDS, BURSTS = "4b8fcda", 3, 25
+ONE_BY_ONE = ("auto", "adaptive", "band")
 ROOT = Path(__file__).resolve().parent.parent
 
 
@@ -44,19 +46,38 @@ def rings(zf, folder):
 
 
 def one_field(zf, folder):
+    """For each line that it is sent, the median time of a short burst of predictions by that method."""
     truth, prediction = np.load(folder / "t.npy"), np.load(folder / "p.npy")
-    model = zf.FieldConformalizer().fit_conformalize(truth[1:], prediction[1:])
-    return median_seconds({"one": lambda: model.predict_set(prediction[:1]).upper}, 5)["one"]
+    models = {name: zf.FieldConformalizer(name).fit_conformalize(truth[1:], prediction[1:]) for name in ONE_BY_ONE}
+    for line in sys.stdin:
+        model = models[line.strip()]
+        print(median_seconds({0: lambda model=model: model.predict_set(prediction[:1]).upper}, 1)[0], flush=True)
+
+
+def start(task, folder, source):
+    """`task` in a new process that imports zonoform from `source`."""
+    settings = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
+    command = [sys.executable, "-m", "benchmarks.large_fields", task.__name__, str(folder)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, cwd=ROOT, env=settings | {"PYTHONPATH": str(source)}, **pipes)
 
 
 def run(task, folder, source):
-    """The result of `task` in a new process that imports zonoform from `source`."""
-    settings = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
-    command = [sys.executable, "-m", "benchmarks.large_fields", task.__name__, str(folder)]
-    done = subprocess.run(
-        command, cwd=ROOT, env=settings | {"PYTHONPATH": str(source)}, stdout=subprocess.PIPE, check=True
-    )
-    return json.loads(done.stdout)
+    return json.loads(start(task, folder, source).communicate()[0])
+
+
+def single_predictions(folder, sources):
+    """`(methods, sources)`: the median times. The processes take turns several times a second."""
+
+    def burst(process, name):
+        print(name, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    processes = [start(one_field, folder, source) for source in sources]
+    times = [[[burst(process, name) for process in processes] for name in ONE_BY_ONE] for _ in range(BURSTS)]
+    for process in processes:
+        process.communicate()
+    return np.median(times, axis=0)
 
 
 def main(fields=None):
@@ -67,6 +88,9 @@ def main(fields=None):
             release.extractall(folder, filter="data")
         (folder / "new").mkdir()
         sources = folder / "src", ROOT / "src"
+        # As an installation does, so that neither is timed while it is compiled.
+        for source in sources:
+            compileall.compile_dir(source, quiet=1)
         write_rings(folder, 340, (512, 512))
         for part in "tp":
             values = np.load(folder / f"{part}.npy")
@@ -75,7 +99,7 @@ def main(fields=None):
         # They take turns, so drift reaches both alike.
         old, new = np.median([[run(rings, folder, source) for source in sources] for _ in range(ROUNDS)], axis=0)
         write_rings(folder, 301, (64, 64))
-        old_one, new_one = (run(one_field, folder, source) for source in sources)
+        singles = single_predictions(folder, sources)
     table = Table("`auto`", "Release 0.1", "Now")
     for label, show, first, second in zip(
         [
@@ -91,13 +115,14 @@ def main(fields=None):
         strict=True,
     ):
         table.row(label, show(first), show(second))
-    table.row("Bounds for one field of 64 x 64", duration(old_one), duration(new_one))
+    for name, times in zip(ONE_BY_ONE, singles, strict=True):
+        table.row("Bounds for one field of 64 x 64" + f", by `{name}`" * (name != "auto"), *map(duration, times))
     table.at_least("Times as fast, calibrating", old[0] / new[0], 3)
     table.at_least("Times as fast, evaluating", old[1] / new[1], 2)
     table.at_least("Processor time over wall time", new[2], 1.7)
     table.at_most("Bytes of the model", new[3], 25e6)
     table.at_most("Width over the release's", new[4] / old[4], 1.05)
-    table.at_most("Time for one field over the release's", new_one / old_one, 0.5)
+    table.at_most("Time for one field over the release's", singles[0, 1] / singles[0, 0], 0.5)
     return table.met
 
 

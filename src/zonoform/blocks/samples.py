@@ -14,7 +14,7 @@ from zonoform.blocks.batch import Batch
 from zonoform.blocks.batch_cache import BatchCache
 from zonoform.blocks.fingerprints import FingerprintCache
 from zonoform.blocks.intake import Intake
-from zonoform.blocks.measures import FINGERPRINTS, Join, Measure, Reads, Step, nothing_around
+from zonoform.blocks.measures import FINGERPRINTS, OBSERVED, Join, Measure, Reads, Step, nothing_around
 from zonoform.blocks.products import Product
 from zonoform.blocks.row_blocks import RowBlocks
 from zonoform.blocks.scan import STACK, Merge, Raw, Scan
@@ -136,6 +136,13 @@ class Samples(RowBlocks):
         if some is not None:
             return tile_passes.fold(self.tile_scan(stage, some, measure))[1]
         return self._fold_tiles(stage, tiles, measure)[1]
+
+    def check(self, stage: str) -> None:
+        """A pass that only checks the samples, which are in memory. One small field needs none of its machinery."""
+        if len(self) == 1 and not is_large(self.grid):
+            self._batch(self.rows, slice(row := int(self.rows[0]), row + 1))
+        else:
+            self.measure(stage, OBSERVED)
 
     def by_cell(self, stage: str, step_for: Callable[[Tile], Step], merges: Sequence[Join]) -> list[tuple[Any, ...]]:
         """One pass that gives something for each cell: for one tile after another, the items that `merges` join."""

@@ -71,8 +71,8 @@ class Rows:
         """These rows over a private copy if they are in memory, so that the user can no longer change them."""
         if not self.in_memory:
             return self
-        frozen = copy.copy(self)
-        frozen._copy = np.array(self._read(slice(None)))
+        frozen = object.__new__(type(self))
+        vars(frozen).update(vars(self), _copy=np.array(self._read(slice(None))))
         return frozen
 
     @cached_property

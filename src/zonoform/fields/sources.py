@@ -241,7 +241,7 @@ def _mapped_chunks(array: Array) -> tuple[int, ...]:
 
 def open_source(data: Any, name: str, decoding: Decoding | None = None) -> Source:
     """The source for one array or xarray variable. Reads nothing from files."""
-    if type(data) is np.ndarray and data.base is None:
+    if type(data) is np.ndarray and _mapping(data)[0] is None:
         return Source(data, name, decoding)
     if is_instance(data, "xarray", "Variable"):
         if data.chunks is None and not data._in_memory:

@@ -19,7 +19,8 @@ def requested(model: ModelBase, step: str, data: SampleData, level: Level) -> tu
     _refuse_level_as_inputs(X, None)
     samples = predictor.open(data, model._block_mb())
     _refuse_level_as_inputs(X, len(samples))
-    return replace(predictor, calibrator=predictor.calibrator.for_sets(level, samples)), samples
+    calibrator = predictor.calibrator.for_sets(level, samples)
+    return predictor if calibrator is predictor.calibrator else replace(predictor, calibrator=calibrator), samples
 
 
 def _refuse_level_as_inputs(X: Any, samples: int | None) -> None:

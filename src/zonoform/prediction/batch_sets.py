@@ -119,8 +119,10 @@ class BatchSets:
     def slack(self, bounds: Bounds, magnitude: Floats, ulps: float | Floats) -> Floats:
         """What rounding may move `bounds` on the error by, once they are added to values of this `magnitude`."""
         lower, upper = bounds
-        own = self.shape.rounding * (upper - lower) + ulps * _EPSILON * np.maximum(np.abs(lower), np.abs(upper))
-        return np.asarray(own + ulps * _EPSILON * magnitude)
+        slack = np.maximum(-lower, upper) + magnitude
+        slack *= ulps * _EPSILON
+        slack += self.shape.rounding * (upper - lower)
+        return np.asarray(slack)
 
 
 def linear_bounder(shape: Shape, matrix: Matrix) -> Callable[[BatchSets], tuple[Floats, ...]]:

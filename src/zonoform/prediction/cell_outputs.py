@@ -18,6 +18,21 @@ from zonoform.memory import require_memory
 from zonoform.prediction.lazy_sets import LazySets, SetsStep
 
 
+class Held:
+    """Results `(samples, cells)` by number. Each is shaped and labelled like the predictions when it is first read."""
+
+    def __init__(self, sets: LazySets, fields: Sequence[Any]) -> None:
+        self._sets, self._fields, self._wrapped = sets, fields, dict[int, Any]()
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[number] for number in range(len(self._fields)))
+
+    def __getitem__(self, number: int) -> Any:
+        if number not in self._wrapped:
+            self._wrapped[number] = self._sets.predictions.wrap(self._fields[number], 0 if self._sets.single else None)
+        return self._wrapped[number]
+
+
 @dataclass(frozen=True, eq=False)
 class CellOutputs:
     """What steps give for the sets of each tile: arrays `(b, all of its cells)`, of these `kinds` by name."""
@@ -27,8 +42,8 @@ class CellOutputs:
     step_for: Callable[[Tile], SetsStep]
     kinds: Mapping[str, type]
 
-    def held(self, what: str, iterator: str) -> tuple[Any, ...]:
-        """Each for all samples, shaped and labelled like the predictions. Of Dask arrays they are lazy."""
+    def held(self, what: str, iterator: str) -> Held:
+        """Each for all samples. Of Dask arrays they are lazy."""
         sets, cells = self.sets, self.sets.samples.grid.all_cells
         if (fields := self._lazy()) is None:
             require_memory(
@@ -36,11 +51,8 @@ class CellOutputs:
                 f"Holding the {what} of {len(sets):,} fields of {cells:,} cells",
                 f"Take fewer samples, as in sets[:100], or go through {iterator}().",
             )
-            fields = [np.empty((len(sets), cells), kind) for kind in self.kinds.values()]
-            for rows, tile, arrays in self._pieces():
-                for field, values in zip(fields, arrays, strict=True):
-                    field[rows, tile.run] = values
-        return tuple(sets.predictions.wrap(field, 0 if sets.single else None) for field in fields)
+            fields = self._joined()
+        return Held(sets, fields)
 
     def runs(self) -> Iterator[dict[str, Any]]:
         """As plain arrays by name, for one run of samples after another."""
@@ -88,6 +100,17 @@ class CellOutputs:
     @cached_property
     def _tiles(self) -> list[Tile] | None:
         return self.sets.samples.tiles(self._measure.around)
+
+    def _joined(self) -> list[Array]:
+        shape = len(self.sets), self.sets.samples.grid.all_cells
+        fields = [np.empty(shape, kind) for kind in self.kinds.values()]
+        for rows, tile, arrays in self._pieces():
+            if arrays[0].shape == shape:
+                fields = list(arrays)
+                continue
+            for field, values in zip(fields, arrays, strict=True):
+                field[rows, tile.run] = values
+        return fields
 
     def _scan(self, tiles: Sequence[Tile]) -> TileScan:
         return self.sets.samples.tile_scan(self.stage, tiles, self._measure)

@@ -9,7 +9,7 @@ import numpy as np
 
 from zonoform._types import Array, Floats
 from zonoform.blocks.batch import Batch
-from zonoform.blocks.measures import OBSERVED, Join, Measure, Step
+from zonoform.blocks.measures import Join, Measure, Step
 from zonoform.blocks.mesh_domain import MeshDomain
 from zonoform.blocks.samples import Samples
 from zonoform.blocks.scan import STACK, Merge
@@ -54,7 +54,7 @@ class LazySets:
             if (warning := novelty.warning(scores := novelty.scores_of(samples, stage))) is not None:
                 warnings.warn(warning, stacklevel=3)
         elif samples.in_memory:
-            samples.measure(stage, OBSERVED)
+            samples.check(stage)
         return cls(predictor, samples, level, thresholds, novelty=scores)
 
     def __len__(self) -> int:

@@ -11,7 +11,7 @@ from zonoform.errors import InputError
 from zonoform.fields.tiles import Tile
 from zonoform.geometry.zonotope import Zonotope
 from zonoform.prediction.batch_sets import BatchSets
-from zonoform.prediction.cell_outputs import CellOutputs
+from zonoform.prediction.cell_outputs import CellOutputs, Held
 from zonoform.prediction.exceedance import NAMES, Exceedance, regions
 from zonoform.prediction.functionals import Functional, Quantity, Weights, as_quantity, goes_by_position, not_linear
 from zonoform.prediction.lazy_sets import LazySets, SetsStep
@@ -235,7 +235,7 @@ class PredictionSets(SetsBase):
         return self._lazy.with_truths(y_true).scores() if len(self) else np.empty(0)
 
     @cached_property
-    def _fields(self) -> tuple[Any, ...]:
+    def _fields(self) -> Held:
         return cell_outputs(self).held("bounds", "iter_bounds")
 
     def _limit(self, limit: Any, default: float, name: str) -> Floats:

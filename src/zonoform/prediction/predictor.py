@@ -213,6 +213,8 @@ class Predictor:
         difference, own = self.domain.other_nodes(data), self.domain.grid.shapes
         if difference is None and self.shape.mesh_free and not self.domain.own_nodes:
             shapes = [array.shape for array in data["y_pred"].arrays]
+            if tuple(shape[1:] for shape in shapes) == own:
+                return None
             # Anything else is a misshapen array, of which the layout has more to say.
             alike = [len(shape) - 1 for shape in shapes] == [len(shape) for shape in own]
             if alike and not all(Counter(mine) <= Counter(shape) for mine, shape in zip(own, shapes, strict=True)):

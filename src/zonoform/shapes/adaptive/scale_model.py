@@ -92,7 +92,9 @@ class ScaleModel(Stored, tag="spread", stored_as={"scale_weights": "mixer"}):
     def scale(self, query: Query, features: ScaleFeatures) -> Floats:
         """`(b, cells)`."""
         weights, distance = self.neighbors.weights(query)
-        nearby = np.sqrt(weights.astype(np.float32) @ self.squares)
+        # One sample has few neighbours, and reading the whole table would be most of its time.
+        near = np.flatnonzero(weights) if len(weights) == 1 and weights.size > 256 else slice(None)
+        nearby = np.sqrt(weights[:, near].astype(np.float32) @ self.squares[near])
         ingredients = Ingredients.of(features, self.usual[None], nearby, np.exp(weights @ self.log_sizes), distance)
         return np.asarray(self.floor + self.unit * ingredients.mix(self.scale_weights.weights(ingredients.levels)))
 

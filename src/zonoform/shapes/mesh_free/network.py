@@ -14,6 +14,7 @@ from zonoform.stored import Stored
 
 # The shift of the centre in scales, the logarithm of the scale, and that of its lean upwards, are at most these.
 LIMITS: Final = np.array([4, 8, 3], np.float32)[:, None]
+_LEAST = -LIMITS
 # In the inputs and the first layer together. Fewer fit the cache better, but threads then wait for the interpreter.
 _VALUES_AT_ONCE = 750_000
 Box = tuple[slice, ...]
@@ -91,7 +92,7 @@ class Network(Stored, tag="cell-network"):
         upper = self.second @ rectify(sums[:-3]).reshape(len(self.second), -1, cells)
         upper += self.bias
         sums[-3:] += self._mean_last @ rectify(upper).reshape(-1, cells)
-        return np.asarray(sums[-3:].clip(-LIMITS, LIMITS, out=out))
+        return np.asarray(sums[-3:].clip(_LEAST, LIMITS, out=out))
 
     @cached_property
     def _joined(self) -> Floats:

@@ -6,6 +6,7 @@ The features are few and strictly local, so no result depends on where slabs or 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Final
 
 import numpy as np
@@ -95,7 +96,7 @@ class SlabFeatures(Stored, tag="slab-features"):
     def base_of(self, around: Surroundings, slab: Slab) -> tuple[Floats, Floats]:
         """The centre and the scale that the network refines in a slab. Masked cells have any numbers."""
         if around.base is None:
-            return self.bias[[slab.plane.number]], self.unit[[slab.plane.number]]
+            return self.bias[slab.plane.number, None], self.unit[slab.plane.number, None]
         center, scale = (patches[slab] for patches in around.base)
         if around.query.grid.keep is None:
             return center, scale
@@ -115,9 +116,8 @@ class SlabFeatures(Stored, tag="slab-features"):
         sizes = [steep, *(padded.sums(padded.sums(size, 1), 3) for size in (steep, np.abs(detail)))]
         found = [(Kind.SIGNED, part) for part in ([*map(padded.core, signed), *zeros])[: 3 + around.axes]]
         found += [(Kind.SIZE, padded.core(part)) for part in sizes]
-        places = list(np.indices(slab.shape, np.float32, sparse=True))
-        places[0] = np.arange(slab.rows.start, slab.rows.stop, dtype=np.float32).reshape(places[0].shape)
-        places = [place / np.float32(length) for place, length in zip(places, lengths, strict=True)]
+        places = [*_positions(lengths)]
+        places[0] = places[0][slab.rows]
         found += [(Kind.PLAIN, place) for place in (places[::-1] + zeros)[: around.axes]]
         if len(self.unit) > 1:
             found += [(Kind.PLAIN, np.full(1, number)), (Kind.SIZE, self.unit[[number]] / self.spread[number])]
@@ -159,7 +159,7 @@ class _Padded:
     """
 
     def __init__(self, patches: Patches, slab: Slab, offset: float, spread: float) -> None:
-        self._slab = slab
+        self._slab, self._own = slab, slab.shape
         self._pad(patches, _REACH, offset, spread)
         if np.isnan(self.values.sum()):
             self._pad(patches, _REACH + _FILL_REACH, offset, spread)
@@ -172,7 +172,7 @@ class _Padded:
 
     def _pad(self, patches: Patches, margin: int, offset: float, spread: float) -> None:
         slab, wider = self._slab, self._slab.widened(margin)
-        self._margin, self._shape = margin, tuple(length + 2 * margin for length in slab.shape)
+        self._shape = tuple(length + 2 * margin for length in self._own)
         self._steps = [math.prod(self._shape[axis + 1 :]) for axis in range(len(self._shape))]
         rows = margin - (slab.rows.start - wider.rows.start), margin - (wider.rows.stop - slab.rows.stop)
         self._lacking = [rows, *[(margin, margin)] * (len(self._shape) - 1)]
@@ -181,7 +181,8 @@ class _Padded:
         values /= values.dtype.type(min(spread, 1e38))
         padded = np.empty(self._shape, np.float32)
         inner = tuple(slice(before, n - after) for (before, after), n in zip(self._lacking, self._shape, strict=True))
-        np.clip(values, -1e9, 1e9, out=padded[inner], casting="same_kind")
+        values.clip(-1e9, 1e9, out=padded[inner], casting="same_kind")
+        self._corner, self._strides = margin * sum(self._steps), padded.strides
         self.values: Floats = self._extend(padded, self._lacking).ravel()
 
     @staticmethod
@@ -217,8 +218,15 @@ class _Padded:
 
     def core(self, flat: Floats) -> Floats:
         """A view of the slab's own cells."""
-        start = self._margin * sum(self._steps) - (len(self.values) - len(flat)) // 2
-        return np.ndarray(self._slab.shape, np.float32, flat, 4 * start, tuple(4 * step for step in self._steps))
+        start = self._corner - (len(self.values) - len(flat)) // 2
+        return np.ndarray(self._own, np.float32, flat, 4 * start, self._strides)
+
+
+@lru_cache(maxsize=8)
+def _positions(lengths: tuple[int, ...]) -> tuple[Floats, ...]:
+    """Along each axis of a plane, from 0 to 1."""
+    places = np.indices(lengths, np.float32, sparse=True)
+    return tuple(place / np.float32(length) for place, length in zip(places, lengths, strict=True))
 
 
 def _middle(flat: Array, length: int) -> Array:

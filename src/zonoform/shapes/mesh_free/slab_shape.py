@@ -1,7 +1,7 @@
 """The network on large grids. It works a slab at a time, in single precision, and on all cores."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -47,30 +47,31 @@ class SlabShape(Shape, Local, tag="slab-shape"):
         """The band that the network makes of `base`."""
         grid, tile, around = query.grid, tile_of(query), self.features.surroundings(query, base)
         center = np.empty((len(query), grid.all_cells))
-        # Scales in very large or very small units would leave the range of single precision.
-        narrow = self.features.unit.min() > 1e-20 and self.features.unit.max() < 1e20
-        up, down = np.empty((2, *center.shape), np.float32 if narrow else float)
+        up, down = np.empty((2, *center.shape), self._precision)
         centers, ups, downs = (Patches((tile, values)) for values in (center, up, down))
 
         def fill(slab: Slab) -> None:
             (origin, unit), found = self.features.base_of(around, slab), self.features.of(around, slab)
-            shift, size, lean = self.network.on_cells(self.standardizer, found, slab.shape)
-            scale, lean = np.exp(size, out=size) * unit.astype(up.dtype), np.exp(lean, out=lean)
-            floor = up.dtype.type(self.floor * self.features.unit[slab.plane.number])
-            (own := centers[slab])[...] = scale * shift
-            own += origin
+            outputs = self.network.on_cells(self.standardizer, found, slab.shape)
+            size, lean = np.exp(outputs[1:], out=outputs[1:])
+            scale, floor = size * unit.astype(up.dtype), self.floor * self.features.unit.item(slab.plane.number)
+            np.add(scale * outputs[0], origin, out=centers[slab])
             np.add(scale * lean, floor, out=ups[slab])
             np.add(scale / lean, floor, out=downs[slab])
 
         slabs = list(slabs_of(tile, len(query)))
-        for _ in in_threads(
-            fill, slabs, thread_count() if center.size >= _THREADED_CELLS * len(slabs) > _THREADED_CELLS else 1
-        ):
+        threads = thread_count() if len(slabs) > 1 and center.size >= _THREADED_CELLS * len(slabs) else 1
+        for _ in in_threads(fill, slabs, threads):
             pass
         inside = cells_inside(self.fraction, grid.cells)
         return BandRegion(
             grid.select(center), grid.select(up), inside, below=grid.select(down), least=getattr(base, "least", 0.0)
         )
+
+    @cached_property
+    def _precision(self) -> type:
+        """Scales in very large or very small units would leave the range of single precision."""
+        return np.float32 if self.features.unit.min() > 1e-20 and self.features.unit.max() < 1e20 else np.float64
 
     def on_tile(self, tile: Tile) -> "SlabShape":
         return self if self.base is None else replace(self, base=on_tile(self.base, tile))

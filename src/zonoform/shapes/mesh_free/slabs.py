@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 from zonoform._types import Array, Floats
-from zonoform.fields.planes import Plane, planes_of
+from zonoform.fields.planes import Plane, Shapes, planes_of
 from zonoform.fields.tiles import Tile
 
 # Smaller ones fit the cache better, but threads then wait more for the interpreter.
@@ -41,7 +43,7 @@ class Patches:
     """The values of some tiles of a field, each `(1 or b, all of its cells)`, from which slabs are taken."""
 
     def __init__(self, *tiles: tuple[Tile, Array]) -> None:
-        self._tiles = [(tile, {own: (box, part) for own, box, part in tile.parts(flat)}) for tile, flat in tiles]
+        self._tiles = tiles
 
     @classmethod
     def in_use(cls, tiles: Sequence[tuple[Tile, Floats]]) -> "Patches":
@@ -50,12 +52,24 @@ class Patches:
 
     def __getitem__(self, slab: Slab) -> Array:
         """A view of the slab."""
-        box, values = next(parts[slab.plane.variable] for tile, parts in self._tiles if slab.lies_in(tile))
-        pairs = list(zip(slab.plane.index, box, strict=True))
-        index = [slice(None) if place is None else place - cut.start for place, cut in pairs]
-        plane = values[(slab.sample % len(values), *index, ...)]
-        first = next((cut.start for place, cut in pairs if place is None), None)
-        return plane[None] if first is None else plane[slab.rows.start - first : slab.rows.stop - first]
+        tile, flat = self._tiles[0] if len(self._tiles) == 1 else next(p for p in self._tiles if slab.lies_in(p[0]))
+        box = tuple((cut.start, cut.stop) for cut in tile.box)
+        run, shape, index = _place(tile.shapes, box, tile.variable is None, slab.plane, slab.rows.start, slab.rows.stop)
+        return flat[slab.sample % len(flat), run].reshape(shape)[index]  # type: ignore[no-any-return]
+
+
+@lru_cache(maxsize=256)
+def _place(
+    shapes: Shapes, box: tuple[tuple[int, int], ...], whole: bool, plane: Plane, start: int, stop: int
+) -> tuple[slice, tuple[int, ...], tuple[Any, ...]]:
+    """Where the plane's variable lies among the cells of a tile, its shape there, and the index of these rows."""
+    box = tuple((0, length) for length in shapes[plane.variable]) if whole else box
+    shape, first = tuple(last - first for first, last in box), whole * sum(map(math.prod, shapes[: plane.variable]))
+    index: list[Any] = [slice(None) if at is None else at - cut[0] for at, cut in zip(plane.index, box, strict=True)]
+    if None in plane.index:
+        axis = plane.index.index(None)
+        index[axis] = slice(start - box[axis][0], stop - box[axis][0])
+    return slice(first, first + math.prod(shape)), shape, (*index, ... if None in plane.index else None)
 
 
 def slabs_of(tile: Tile, samples: int = 1, cells: int | None = None) -> Iterator[Slab]:
