@@ -11,7 +11,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/zonoform demo
 
+# Compiled first: where Python writes no bytecode, each process that a test starts would do that anew.
 test: $(VENV)/.with-dev
+	$(BIN)/python -m compileall -q src
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 # The tests again, on the lowest versions that pyproject.toml allows. TESTS picks some of them.

@@ -17,7 +17,8 @@ import numpy as np
 from benchmarks.measuring import Table, duration, figure, median_seconds
 
 RELEASE, ROUNDS, BURSTS = "4b8fcda", 3, 25
-ONE_BY_ONE = ("auto", "adaptive", "band")
+# The rows on single predictions: the method, and the size of a ripple that similar samples foretell.
+ONE_BY_ONE = {"": ("auto", 0), ", where tables pay": ("auto", 0.3), ", by `band`": ("band", 0)}
 ROOT = Path(__file__).resolve().parent.parent
 
 
@@ -46,11 +47,15 @@ def rings(zf, folder):
 
 
 def one_field(zf, folder):
-    """For each line that it is sent, the median time of a short burst of predictions by that method."""
+    """For each line that it is sent, the median time of a short burst of predictions for the row of that number."""
     truth, prediction = np.load(folder / "t.npy"), np.load(folder / "p.npy")
-    models = {name: zf.FieldConformalizer(name).fit_conformalize(truth[1:], prediction[1:]) for name in ONE_BY_ONE}
+    ripples = np.sin(20 * prediction.mean(axis=(1, 2), keepdims=True) + np.arange(64) / 4)
+    models = [
+        zf.FieldConformalizer(method).fit_conformalize((truth + size * ripples)[1:], prediction[1:])
+        for method, size in ONE_BY_ONE.values()
+    ]
     for line in sys.stdin:
-        model = models[line.strip()]
+        model = models[int(line)]
         print(median_seconds({0: lambda model=model: model.predict_set(prediction[:1]).upper}, 1)[0], flush=True)
 
 
@@ -67,14 +72,14 @@ def run(task, folder, source):
 
 
 def single_predictions(folder, sources):
-    """`(methods, sources)`: the median times. The processes take turns several times a second."""
+    """`(rows, sources)`: the median times. The processes take turns several times a second."""
 
-    def burst(process, name):
-        print(name, file=process.stdin, flush=True)
+    def burst(process, row):
+        print(row, file=process.stdin, flush=True)
         return float(process.stdout.readline())
 
     processes = [start(one_field, folder, source) for source in sources]
-    times = [[[burst(process, name) for process in processes] for name in ONE_BY_ONE] for _ in range(BURSTS)]
+    times = [[[burst(process, row) for process in processes] for row in range(len(ONE_BY_ONE))] for _ in range(BURSTS)]
     for process in processes:
         process.communicate()
     return np.median(times, axis=0)
@@ -116,7 +121,7 @@ def main(fields=None):
     ):
         table.row(label, show(first), show(second))
     for name, times in zip(ONE_BY_ONE, singles, strict=True):
-        table.row("Bounds for one field of 64 x 64" + f", by `{name}`" * (name != "auto"), *map(duration, times))
+        table.row(f"Bounds for one field of 64 x 64{name}", *map(duration, times))
     table.at_least("Times as fast, calibrating", old[0] / new[0], 3)
     table.at_least("Times as fast, evaluating", old[1] / new[1], 2)
     table.at_least("Processor time over wall time", new[2], 1.7)
