@@ -24,7 +24,7 @@ from zonoform.shapes.statistics.criterion import losses, tail_penalty, width_at_
 from zonoform.shapes.statistics.subsampling import first_best, some_samples, spaced
 
 # How many values the network is trained on and its floor is chosen on, and the fewest samples for each.
-_TRAINED, _TRIED = (2**23, 24), (2**22, 6)
+_TRAINED, _TRIED = (2**24, 24), (2**23, 6)
 # Half as many again give sets that are about 2% narrower, and take a seventh more time.
 _HIDDEN = 8
 _FLOORS = np.array([1e-5, 0.01, 0.03, 0.1, 0.3, 1])

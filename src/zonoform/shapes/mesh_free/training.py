@@ -15,7 +15,7 @@ _RATE, _DECAY = 0.015, 0.2
 # On top of a band; a network that stands alone has more to learn.
 _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 40, 48, 360
 _ALONE = 2.5
-_CHECKS = 6
+_CHECKS, _FEW = 6, 16
 # The bias that hidden units start with. One that is zero in most cells would hardly learn.
 _AWAKE = 0.5
 _TRUSTS = (0.0, 0.5, 0.75, 1.0)
@@ -48,7 +48,9 @@ def train(
     steps = between * _CHECKS
     order = np.concatenate([rng.permutation(count) for _ in range(-(-steps * size // count))])
     current, average, mean, squares = network(flat), flat.copy(), np.zeros_like(flat), np.zeros_like(flat)
-    table, best, since, rate = held.table, flat.copy(), 0, _RATE
+    # Where errors are often nil at the end of a range, fast steps on few samples shrink a scale to almost nothing.
+    rate = _RATE / 3 if examples.room is not None and count < _FEW else _RATE
+    table, best, since = held.table, flat.copy(), 0
     least = last = held_out_loss(np.zeros((3, table.shape[1]), np.float32), held)
     for step in range(1, steps + 1):
         gradient = _gradient(current, examples.part(order[(step - 1) * size : step * size]), correct_center)
