@@ -1,4 +1,4 @@
-"""How much memory a model may take, and refusing work that would not fit."""
+"""How much memory a model may take, how NumPy uses it, and refusing work that would not fit."""
 
 import math
 from collections.abc import Iterator

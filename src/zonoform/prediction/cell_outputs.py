@@ -103,7 +103,7 @@ class CellOutputs:
 
     def _joined(self) -> list[Array]:
         shape = len(self.sets), self.sets.samples.grid.all_cells
-        fields = [np.empty(shape, kind) for kind in self.kinds.values()]
+        fields: list[Array] = [np.empty(shape, kind) for kind in self.kinds.values()]
         for rows, tile, arrays in self._pieces():
             if arrays[0].shape == shape:
                 fields = list(arrays)

@@ -10,7 +10,7 @@ from zonoform._types import Array, Bools, Floats, LikePredictions
 from zonoform.calibration.base import percent
 from zonoform.fields.tiles import Tile
 from zonoform.prediction.batch_sets import BatchSets
-from zonoform.prediction.cell_outputs import CellOutputs, Held
+from zonoform.prediction.cell_outputs import CellOutputs
 from zonoform.prediction.lazy_sets import LazySets, SetsStep
 
 NAMES = ("surely", "possibly")
@@ -105,7 +105,7 @@ class Exceedance:
         return CellOutputs(self._lazy, "Finding the regions", step_for, dict.fromkeys(NAMES, bool))
 
     @cached_property
-    def _fields(self) -> Held:
+    def _fields(self) -> tuple[Any, ...]:
         return tuple(map(_without_attributes, self._outputs().held("regions", "iter_regions")))
 
 

@@ -235,7 +235,7 @@ class PredictionSets(SetsBase):
         return self._lazy.with_truths(y_true).scores() if len(self) else np.empty(0)
 
     @cached_property
-    def _fields(self) -> Held:
+    def _fields(self) -> Held | tuple[Any, ...]:
         return cell_outputs(self).held("bounds", "iter_bounds")
 
     def _limit(self, limit: Any, default: float, name: str) -> Floats:

@@ -69,7 +69,7 @@ class SlabShape(Shape, Local, tag="slab-shape"):
         )
 
     @cached_property
-    def _precision(self) -> type:
+    def _precision(self) -> type[np.floating]:
         """Scales in very large or very small units would leave the range of single precision."""
         return np.float32 if self.features.unit.min() > 1e-20 and self.features.unit.max() < 1e20 else np.float64
 
