@@ -1,7 +1,7 @@
 """Fitting a scale on held-out residuals, without letting any sample's own residual into its features."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -99,7 +99,7 @@ class _Residuals:
         diagonal, shared = np.diagonal(coupling), coupling[places][:, kept]
         lean, mine = shared / diagonal[kept], own[:, spaced(own.shape[1], PROBE_CELLS)]
         boost = 1 / np.maximum(1 - lean * shared / diagonal[places, None], 1e-4) ** 2
-        mean_squares = (theirs**2).mean(axis=1) + lean**2 * (mine**2).mean(axis=1, keepdims=True)
+        mean_squares = np.vecdot(theirs, theirs) / theirs.shape[1] + lean**2 * (mine**2).mean(axis=1, keepdims=True)
         mean_squares -= 2 * lean * (mine @ theirs.T) / mine.shape[1]
         sizes = np.sqrt(np.maximum(boost * mean_squares, 0)) + _SMALLEST_SIZE
         return self._weighted_squares(weights * boost / sizes, _single(lean), _single(own)), sizes
@@ -200,11 +200,13 @@ def _evidence(ingredients: Ingredients, sizes: Floats) -> tuple[Floats, Floats, 
     columns = np.broadcast_to(np.arange(cells), sizes.shape)
     if cells > 4 * _STRETCHES:
         even = 1 / np.maximum(ingredients.means, 1e-20)
-        fields = np.arange(even.shape[1])
+        kinds = [slice(2), slice(2, 3), slice(3, None)][: 2 + (len(ingredients.fields) > 3)]
+        sums = [replace(ingredients, fields=ingredients.fields[kind]).mix(even[:, kind]) for kind in kinds]
+        total = sum(sums[1:], sums[0])
         length = -(-cells // _STRETCHES)
         ratios, picks = np.zeros((count, _STRETCHES * length), np.float32), []
-        for favoured in (fields >= 0, fields < 2, fields == 2, fields > 2):
-            np.divide(sizes, ingredients.mix(even * np.where(favoured, 1, 0.03)), out=ratios[:, :cells])
+        for favoured in [0, *sums, 0][:4]:
+            np.divide(sizes, 0.03 * total + 0.97 * favoured, out=ratios[:, :cells])
             picks.append(ratios.reshape(count, _STRETCHES, length).argmax(axis=2) + length * np.arange(_STRETCHES))
         columns = np.minimum(np.concatenate(picks, axis=1), cells - 1)
     rows = np.arange(count)[:, None]

@@ -57,8 +57,7 @@ class Smoother:
         vectors = self.vectors[places]
         if self._complete:
             # `y - H y` would cancel when the ridge is small.
-            rows = vectors * self._left
-            return np.asarray(rows @ table / np.einsum("ij,ij->i", rows, vectors)[:, None])
+            return np.asarray(vectors @ (self._left[:, None] * table) / (np.square(vectors) @ self._left)[:, None])
         rows = vectors * (1 - self._left)
         return np.asarray(
             (targets - rows @ table) / np.maximum(1 - np.einsum("ij,ij->i", rows, vectors), 1e-9)[:, None]

@@ -106,7 +106,8 @@ def collect(
             return np.broadcast_to(values, ratios.shape)[rows, picks]
 
         weights, (variable, channel, node) = weights * at(used), where[:, picks]
-        table = np.zeros((len(batch), len(found[0][1]), cells))
+        precision = np.result_type(np.float32, *{values.dtype for _, fields in found for _, values in fields})
+        table = np.zeros((len(batch), len(found[0][1]), cells), precision)
         for number, (_, fields) in enumerate(found):
             own = variable == number
             for k, values in enumerate(_at_places([values for _, values in fields], rows, channel * own, node * own)):
