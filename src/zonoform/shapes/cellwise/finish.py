@@ -113,7 +113,10 @@ class FinishedShape(WrappingShape, tag="finished-shape"):
 def finish_band(
     band: HeldOutFit, plain: Finish, tried: Samples, even_coverage: bool, tune: bool = True
 ) -> tuple[HeldOutFit, Floats]:
-    """`band` with the finish that does best on the held-out samples `tried`, and the loss of each of those."""
+    """`band` with the finish that does best on the held-out samples `tried`, and the loss of each of those.
+
+    Without `tune`, the losses are those of the band as it is.
+    """
     place = band.place
     some = tried.subset(slice(None, None, 1 + len(tried) // 24))
     sizes, scores = some.scan("Finishing", _sizer(place, plain), [STACK] * 2)

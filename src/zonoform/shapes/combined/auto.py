@@ -19,7 +19,7 @@ from zonoform.shapes.adaptive.method import (
 from zonoform.shapes.base import HeldOutFit, Shape
 from zonoform.shapes.cellwise.band import BandShape
 from zonoform.shapes.cellwise.constant import ConstantShape
-from zonoform.shapes.cellwise.finish import TRIED_VALUES, finish_band, plain_finish
+from zonoform.shapes.cellwise.finish import TRIED_VALUES, Finish, finish_band, plain_finish
 from zonoform.shapes.cellwise.learned import LearnedBand
 from zonoform.shapes.cellwise.pooled import fit_pooled_band
 from zonoform.shapes.combined.large import fit_large
@@ -41,8 +41,8 @@ _PLENTY = 300
 _WORTHWHILE, _STANDARD_ERRORS = 0.005, 0.25
 # The light network is tried on channels of so many cells, with so many runs, and learns from about so many values.
 _LIGHT_CELLS, _FEWEST_FOR_LIGHT, _LIGHT_VALUES = 2048, 96, 2**21
-# The others take five times as long for a prediction, so they must gain this much more.
-_DEARER = 0.02
+# The others take several times as long for a prediction, so they must gain this much more.
+_DEARER, _FEWEST_SHARED = 0.02, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,16 +129,24 @@ class Auto(LearnedBand, tag="auto"):
             if proven or _clear_gain(losses, own, tried, 0.5 / runs):
                 best, total = candidate, total + float(np.mean(losses - own))
         if total and lightest and not foretold and not len(plain.exact) and _suits_slabs(samples):
-            some = some_samples(samples, _LIGHT_VALUES, _FEWEST_FOR_LIGHT)
-            light = fit_slab_shape(some, slab_features(some, self.correct_center), self, rng).fit
-            tried = some_samples(light.samples.subset(np.isin(light.samples.rows, unseen.rows)), TRIED_VALUES)
-            losses, own = (finish_band(band, plain, tried, self.even_coverage, tune=False)[1] for band in (best, light))
-            if not _clear_gain(own, losses, tried, _DEARER):
-                best, total = light, total + float(np.mean(losses - own))
+            best, gain = self._lightened(best, plain, samples, unseen, rng)
+            total += gain
         if not total:
             return _chosen(best, "no band that adapts to the sample was clearly better on held-out fit samples")
         even = ", counting evenness," * self.even_coverage
         return _chosen(best, f"it had {np.exp(-total):.2g} of the plain band's width{even} on held-out fit samples")
+
+    def _lightened(
+        self, best: HeldOutFit, plain: Finish, samples: Samples, unseen: Samples, rng: np.random.Generator
+    ) -> tuple[HeldOutFit, float]:
+        """The light network, unless `best` is clearly better on samples that neither has seen; and the gain."""
+        some = some_samples(samples, _LIGHT_VALUES, _FEWEST_FOR_LIGHT)
+        light = fit_slab_shape(some, slab_features(some, self.correct_center), self, rng).fit
+        shared = light.samples.subset(np.isin(light.samples.rows, unseen.rows))
+        # With too few of those, `best` gets the advantage of samples that it was trained on.
+        tried = some_samples(shared if len(shared) >= _FEWEST_SHARED else light.samples, TRIED_VALUES)
+        losses, own = (finish_band(band, plain, tried, self.even_coverage, tune=False)[1] for band in (best, light))
+        return (best, 0.0) if _clear_gain(own, losses, tried, _DEARER) else (light, float(np.mean(losses - own)))
 
 
 def _clear_gain(old: Floats, new: Floats, tried: Samples, optimism: float) -> float:
