@@ -205,7 +205,7 @@ def _evidence(ingredients: Ingredients, sizes: Floats) -> tuple[Floats, Floats, 
         total = sum(sums[1:], sums[0])
         length = -(-cells // _STRETCHES)
         ratios, picks = np.zeros((count, _STRETCHES * length), np.float32), []
-        for favoured in [0, *sums, 0][:4]:
+        for favoured in [0 * total[:1], *sums, 0 * total[:1]][:4]:
             np.divide(sizes, 0.03 * total + 0.97 * favoured, out=ratios[:, :cells])
             picks.append(ratios.reshape(count, _STRETCHES, length).argmax(axis=2) + length * np.arange(_STRETCHES))
         columns = np.minimum(np.concatenate(picks, axis=1), cells - 1)
