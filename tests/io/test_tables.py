@@ -324,3 +324,9 @@ def test_describing_a_table(tmp_path):
         ("u", (3,), "float64", 1, "values"),
         ("v", (3,), "text", None, "other"),
     ]
+
+
+@pytest.mark.parametrize("header", ["", "truth, prediction\n"])
+def test_three_decimals_before_a_comma_and_a_space_are_no_thousands(tmp_path, header):
+    (path := tmp_path / "a.csv").write_text(f"{header}7.755, 7.771\n3.071, 2.758\n")
+    assert np.asarray(read(path)).tolist() == [[7.755, 7.771], [3.071, 2.758]]

@@ -120,7 +120,10 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
         count = Counter(votes)
         return count[True] >= count[False]
 
-    comma_in_numbers = all(is_number(word) for line in probe for word in line.split() if "," in word)
+    # "1.500," could be a number with a decimal comma, but is far more likely one that a comma follows.
+    comma_in_numbers = all(
+        is_number(word) and word[-1] != "," for line in probe for word in line.split() if "," in word
+    )
     for mark in ";\t|":
         if separates(mark):
             cells = (cell.strip() for line in late for cell in line.split(mark))
