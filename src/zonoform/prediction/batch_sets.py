@@ -71,9 +71,9 @@ class BatchSets:
         if known is not None and not stand_ins:
             prediction = np.where(known, prediction, np.nan)
         prediction = prediction.astype(float, copy=False)
-        if len(prediction) > 1:
+        if not lower.shape == upper.shape == prediction.shape:
             lower, upper = (np.broadcast_to(bound, prediction.shape) for bound in (lower, upper))
-        fields = prediction + self.region.core, np.empty(prediction.shape), np.empty(prediction.shape)
+        fields = np.add(prediction, self.region.core, order="C"), np.empty(prediction.shape), np.empty(prediction.shape)
         for swath in swaths(*prediction.shape):
             slack = self.slack((lower[swath], upper[swath]), np.abs(prediction[swath]), 16)
             np.add(prediction[swath], lower[swath] - slack, out=fields[1][swath])
