@@ -15,6 +15,7 @@ from zonoform.memory import table_rows
 from zonoform.shapes.adaptive.neighbors import Neighbors
 from zonoform.shapes.adaptive.scale_model import Ingredients, ScaleFeatures, ScaleModel
 from zonoform.shapes.adaptive.scale_weights import Evidence, fit_scale_weights
+from zonoform.shapes.statistics.precision import single
 from zonoform.shapes.statistics.subsampling import PROBE_CELLS, spaced
 
 # For a batch of fit samples: residuals `(b, cells)` from a centre that has not seen them, and the features.
@@ -22,6 +23,8 @@ HeldOut = Callable[[Batch], tuple[Floats, ScaleFeatures]]
 _STRETCHES = 24
 _FOLDS = 4
 _SMALLEST_SIZE = 1e-9
+# Its square is within single precision.
+_LARGEST = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +105,7 @@ class _Residuals:
         mean_squares = np.vecdot(theirs, theirs) / theirs.shape[1] + lean**2 * (mine**2).mean(axis=1, keepdims=True)
         mean_squares -= 2 * lean * (mine @ theirs.T) / mine.shape[1]
         sizes = np.sqrt(np.maximum(boost * mean_squares, 0)) + _SMALLEST_SIZE
-        return self._weighted_squares(weights * boost / sizes, _single(lean), _single(own)), sizes
+        return self._weighted_squares(weights * boost / sizes, single(lean, _LARGEST), single(own, _LARGEST)), sizes
 
     @cached_property
     def at_probes(self) -> Floats:
@@ -162,7 +165,7 @@ def fit_scale(
         residuals, chosen = residuals / unit, around.places(batch)[1] >= 0
         rows = residuals[chosen] if features.emphasis is None else residuals[chosen] / features.emphasis[chosen]
         members = around.numbers[around.places(batch)[0]] % folds == np.arange(folds)[:, None]
-        return _single(rows), members @ _tempered(residuals)
+        return single(rows, _LARGEST), members @ _tempered(residuals)
 
     table, total = samples.scan("Collecting the residuals", collect, [STACK, np.add])
     residuals = _Residuals(around, held_out, unit, table, total)
@@ -176,11 +179,6 @@ def fit_scale(
         around.neighbors, squares, np.log(sizes), usual, fit_scale_weights(evidence, even_coverage), unit, floor
     )
     return ScaleFit(spread, residuals, evidence, even_coverage)
-
-
-def _single(values: Floats) -> Floats:
-    """In single precision, with room to be squared."""
-    return np.clip(values, -1e12, 1e12, out=np.empty(values.shape, np.float32), casting="same_kind")
 
 
 def _sizes(residuals: Floats) -> Floats:
@@ -202,11 +200,11 @@ def _evidence(ingredients: Ingredients, sizes: Floats) -> tuple[Floats, Floats, 
         even = 1 / np.maximum(ingredients.means, 1e-20)
         kinds = [slice(2), slice(2, 3), slice(3, None)][: 2 + (len(ingredients.fields) > 3)]
         sums = [replace(ingredients, fields=ingredients.fields[kind]).mix(even[:, kind]) for kind in kinds]
-        total = sum(sums[1:], sums[0])
+        common = 0.03 * sum(sums[1:], sums[0])
         length = -(-cells // _STRETCHES)
         ratios, picks = np.zeros((count, _STRETCHES * length), np.float32), []
-        for favoured in [0 * total[:1], *sums, 0 * total[:1]][:4]:
-            np.divide(sizes, 0.03 * total + 0.97 * favoured, out=ratios[:, :cells])
+        for favoured in (None, *sums, *[None] * (3 - len(sums))):
+            np.divide(sizes, common if favoured is None else common + 0.97 * favoured, out=ratios[:, :cells])
             picks.append(ratios.reshape(count, _STRETCHES, length).argmax(axis=2) + length * np.arange(_STRETCHES))
         columns = np.minimum(np.concatenate(picks, axis=1), cells - 1)
     rows = np.arange(count)[:, None]

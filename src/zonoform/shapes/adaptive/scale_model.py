@@ -14,6 +14,7 @@ from zonoform.blocks.batch import Query
 from zonoform.blocks.strips import swaths
 from zonoform.shapes.adaptive.neighbors import Neighbors
 from zonoform.shapes.adaptive.scale_weights import ScaleWeights
+from zonoform.shapes.statistics.precision import single
 from zonoform.stored import Stored
 
 # Single precision halves the time and the memory. A sum of positive terms loses only a few of its ulps.
@@ -101,5 +102,5 @@ class ScaleModel(Stored, tag="spread", stored_as={"scale_weights": "mixer"}):
 
 def absolute_float32(values: Floats) -> Floats:
     """Absolute values as float32, with room left to weigh and add them."""
-    sizes = np.clip(values, -1e15, 1e15, out=np.empty(values.shape, np.float32), casting="same_kind")
+    sizes = single(values, 1e15)
     return np.abs(sizes, out=sizes)

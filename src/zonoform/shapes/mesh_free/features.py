@@ -13,6 +13,7 @@ from zonoform.fields.grid import Grid
 from zonoform.shapes.cellwise.band import BandRegion
 from zonoform.shapes.mesh_free.standardizer import Feature, Kind
 from zonoform.shapes.statistics.neighborhoods import SCALES, Cloud, Lattice, Part, parts_of
+from zonoform.shapes.statistics.precision import single
 from zonoform.stored import Stored
 
 MOST_PARAMETERS: Final = 16
@@ -205,4 +206,4 @@ def _padded(fields: list[Floats], count: int) -> list[Floats]:
 
 def _clipped(values: Floats) -> Floats:
     """In single precision, with room left to square and add them; NaN stays."""
-    return np.clip(values, -1e9, 1e9, out=np.empty(values.shape, np.float32), casting="same_kind")
+    return single(values, 1e9)

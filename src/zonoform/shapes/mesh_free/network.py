@@ -9,6 +9,7 @@ from typing import Final
 import numpy as np
 
 from zonoform._types import Floats, Indices
+from zonoform.fields.tiles import Box
 from zonoform.shapes.mesh_free.standardizer import Feature, Standardizer
 from zonoform.stored import Stored
 
@@ -17,7 +18,6 @@ LIMITS: Final = np.array([4, 8, 3], np.float32)[:, None]
 _LEAST = -LIMITS
 # In the inputs and the first layer together. Fewer fit the cache better, but threads then wait for the interpreter.
 _VALUES_AT_ONCE = 750_000
-Box = tuple[slice, ...]
 
 
 @dataclass(frozen=True, eq=False)

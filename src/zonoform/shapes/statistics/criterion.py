@@ -38,7 +38,7 @@ def losses(scores: Floats, widths: Floats, even_coverage: bool, tails: Floats = 
 
 
 def _quantiles(values: Floats, levels: float | Floats) -> Floats:
-    """As `np.quantile`, in a tenth of its time."""
+    """As `np.quantile`, without its overhead for each call."""
     return np.asarray(np.interp(levels * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 
